@@ -1,0 +1,1 @@
+"""Optimal control with nonconvex controls, by the generalized Lax formula."""
