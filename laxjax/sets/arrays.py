@@ -1,0 +1,83 @@
+"""Array helpers that keep concrete data concrete, so that it can be checked even inside `jit`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .limits import MAX_VERTICES, check_size
+
+INFINITE = 1e20
+
+# A NumPy array where the numbers are known, and a tracer where they are not.
+Numbers = Any
+
+
+def is_concrete(*trees: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete data, which `jax.numpy` would turn into tracers inside `jit`."""
+    return np if is_concrete(trees) else jnp
+
+
+def as_floats(value: Any, name: str, ndim: int | None = None) -> Numbers:
+    """`value` as a float array; with `ndim`, padded with leading axes to exactly that rank."""
+    try:
+        array = np.array(value) if is_concrete(value) else jnp.asarray(value)
+        if array.dtype.kind == "c" or not (array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number)):
+            raise TypeError(f"dtype {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must hold real numbers, but is {value!r}. Pass a number, an array or a regular list."
+        ) from error
+    if array.dtype not in (np.float32, np.float64):
+        array = array.astype(float)
+    if ndim is None:
+        return array
+    if array.ndim > ndim:
+        kind = ("a single number", "a number or a vector", "a matrix")[ndim]
+        raise ValueError(f"`{name}` has shape {array.shape}. Pass {kind}.")
+    return array.reshape((1,) * (ndim - array.ndim) + array.shape)
+
+
+def require(condition: Any, message: str) -> None:
+    """Raise unless `condition` holds throughout. Traced data is left to the `valid` methods."""
+    if is_concrete(condition) and not np.all(condition):
+        raise ValueError(message)
+
+
+def is_finite(bound: Numbers) -> Numbers:
+    return abs(bound) < INFINITE
+
+
+def safe_norm(y: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
+    """The Euclidean norm, with derivative zero at the origin."""
+    square = jnp.sum(y * y, axis=-1)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def cartesian(parts: Sequence[Numbers], limit: int = MAX_VERTICES) -> Numbers:
+    """Every way to join one row of each part, the last part varying fastest."""
+    total = 1
+    for part in parts:
+        total *= len(part)
+    check_size("The number of points in the product", total, limit, "Use fewer factors or fewer points.")
+    columns, stride = [], total
+    for part in parts:
+        stride //= len(part)
+        columns.append(part[np.arange(total) // stride % len(part)])
+    return namespace(parts).concatenate(columns, axis=1)
+
+
+def point_count(points: Any, name: str) -> int | None:
+    if points is None:
+        return None
+    if not isinstance(points, int | np.integer) or points < 2:
+        raise ValueError(f"`{name}` is {points!r}. Pass a Python integer of at least 2, or None.")
+    check_size(f"`{name}`", int(points), MAX_VERTICES, "Ask for fewer points.")
+    return int(points)

@@ -1,0 +1,93 @@
+"""Bounds on each component."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .arrays import INFINITE, Numbers, as_floats, cartesian, is_finite, namespace, point_count, require
+from .base import Rows, Set
+
+
+class Box(Set):
+    """`lower <= y <= upper`. Bounds may be equal or infinite; a size of 1e20 counts as infinite.
+
+    `points` fixes the number of grid points per axis when the box is sampled.
+    """
+
+    lower: Numbers
+    upper: Numbers
+    points: int | None = eqx.field(static=True)
+
+    def __init__(self, lower: Any, upper: Any, points: int | None = None):
+        lower, upper = as_floats(lower, "Box.lower", 1), as_floats(upper, "Box.upper", 1)
+        require(lower.size > 0 and upper.size > 0, "`Box` has empty bounds. Give at least one component.")
+        require(
+            lower.size == upper.size or 1 in (lower.size, upper.size),
+            f"`Box.lower` has {lower.size} components and `Box.upper` has {upper.size}. "
+            "Give them the same length, or make one a scalar.",
+        )
+        dim = max(lower.size, upper.size)
+        self.lower, self.upper = _side(lower, dim), _side(upper, dim)
+        self.points = point_count(points, "Box.points")
+        require(self.lower < INFINITE, "`Box.lower` holds NaN or +inf. Use -inf for no lower bound.")
+        require(self.upper > -INFINITE, "`Box.upper` holds NaN or -inf. Use inf for no upper bound.")
+        require(self.valid(), "`Box.lower` is above `Box.upper`, so the box is empty. Swap or widen them.")
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[0]
+
+    @property
+    def extreme_count(self) -> int:
+        return 2**self.dim
+
+    def valid(self) -> Numbers:
+        return ((self.lower <= self.upper) & (self.lower < INFINITE) & (self.upper > -INFINITE)).all()
+
+    def bounds(self) -> tuple[Numbers, Numbers]:
+        return self.lower, self.upper
+
+    def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
+        y = jnp.asarray(y)
+        return jnp.where(y < self.lower, self.lower, jnp.where(y > self.upper, self.upper, y))
+
+    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
+        y = jnp.asarray(y)
+        on = jnp.concatenate([is_finite(self.lower), is_finite(self.upper)])
+        return (Rows(jnp.where(on, jnp.concatenate([y - self.lower, self.upper - y]), 0), on),)
+
+    def extreme_points(self) -> Numbers:
+        return self._at(self._grid(2))
+
+    def sample(self, count: int) -> Numbers:
+        if self.points is not None:
+            return self._at(self._grid(self.points))
+        per_axis = int(count ** (1 / self.dim) + 1e-9)
+        centre = np.full((1, self.dim), 0.5)
+        if per_axis >= 3:
+            return self._at(self._grid(per_axis - 1 + per_axis % 2))
+        if self.extreme_count <= max(count, 2 * self.dim):
+            return self._at(np.concatenate([self._grid(2), centre[: int(count > self.extreme_count)]]))
+        half = np.eye(self.dim) / 2
+        corners = np.random.default_rng(0).integers(2, size=(max(count // 2 - self.dim, 1), self.dim))
+        return self._at(np.concatenate([centre, 0.5 - half, 0.5 + half, corners, 1 - corners]))
+
+    def _grid(self, per_axis: int) -> np.ndarray:
+        return cartesian([np.linspace(0, 1, per_axis)[:, None]] * self.dim)
+
+    def _at(self, fractions: np.ndarray) -> Numbers:
+        lower, upper = self.lower[None], self.upper[None]
+        xp = namespace(self)
+        fractions = xp.asarray(fractions.astype(lower.dtype))
+        # Measured from the nearer side, so that rounding never leaves the box.
+        width = upper - lower
+        return xp.where(fractions <= 0.5, lower + fractions * width, upper - (1 - fractions) * width)
+
+
+def _side(bound: Numbers, dim: int) -> Numbers:
+    xp = namespace(bound)
+    bound = xp.where(bound >= INFINITE, np.inf, xp.where(bound <= -INFINITE, -np.inf, bound))
+    return xp.broadcast_to(bound, (dim,))
