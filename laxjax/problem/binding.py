@@ -114,12 +114,12 @@ class _Binder:
 
     def _constraint(self, item: Constraint, name: str) -> Constraint:
         fn = trace(self.checked(item.fn, f"{name}.fn"), *self.examples)
-        (size,), target = jax.eval_shape(lambda *args: fn(*args), *self.examples).shape, self._cast(item.set)
+        (size,), target = fn.shape, self._cast(item.set)
         if isinstance(target, Box) and target.dim == 1 and size > 0:
             target = jax.tree.map(lambda bound: namespace(bound).broadcast_to(bound, (size,)), target)
         require(
             target.dim == size,
-            f"`{name}.fn` returns {size} values but `{name}.set` has dimension {target.dim}. Make them match.",
+            f"`{name}.fn` returns {size} values but its set has dimension {target.dim}. Make them match.",
         )
         return Constraint(fn, target, self._cast(item.penalty))
 

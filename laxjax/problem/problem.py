@@ -87,7 +87,7 @@ def as_grid(times: Any) -> Numbers:
     times = as_floats(times, "times")
     require(
         times.ndim == 1 and times.size >= 2,
-        f"`times` has shape {times.shape}. Pass a vector of two or more times, such as linspace(0, T, K + 1).",
+        f"`times` has shape {times.shape}. Pass two or more times, such as linspace(0, T, K + 1).",
     )
     require(is_finite(times), "`times` holds NaN or infinity. Pass finite, increasing times.")
     return times

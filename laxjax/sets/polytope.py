@@ -128,7 +128,11 @@ def _active_rows(A: Array, b: Array, y: Array) -> tuple[Array, Bool[Array, ""]]:
     eps = jnp.finfo(y.dtype).eps
 
     def worst(x: Array, active: Array) -> Array:
-        excess = A @ x - b - 8 * eps * (abs(A) @ (abs(x) + abs(y)) + abs(b))
+        # A row that depends on the active ones inherits their rounding, and must not count as violated.
+        shifts = A @ jnp.linalg.pinv(jnp.where(active[:, None] >= 0, A[active], 0))
+        residual, size = A @ x - b, abs(x) + abs(y)
+        rounding = 4 * eps * (abs(A) @ size + abs(b) + abs(shifts).sum(axis=1) * size.max())
+        excess = residual - shifts @ jnp.where(active >= 0, residual[active], 0) - rounding
         excess = jnp.where((jnp.arange(rows)[:, None] == active[None]).any(axis=1), 0, excess)
         return jnp.where(excess.max() > 0, jnp.argmax(excess), -1)
 
