@@ -67,7 +67,7 @@ class RK4(Scheme):
     def step(self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]) -> tuple[Array, Array, Any]:
         h = dt / self.substeps
 
-        def substep(x: Array, node: Any) -> tuple[Array, tuple[Array, Any]]:
+        def substep(x: Array, node: Any) -> tuple[Any, Any]:
             v1, c1, e1 = field(node, x)
             v2, c2, e2 = field(node + 1, x + h / 2 * v1)
             v3, c3, e3 = field(node + 1, x + h / 2 * v2)

@@ -26,7 +26,7 @@ class Trajectory(eqx.Module):
 def rollout(
     model: Model, x0: Float[Array, " n"], controls: Float[Array, "K m"], times: Float[Array, " K+1"]
 ) -> Trajectory:
-    def step(x: Array, interval: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(x: Array, interval: tuple[Array, Array, Array]) -> tuple[Any, Any]:
         t, dt, u = interval
         x, cost = model.advance(t, dt, x, u)
         return x, (x, cost)

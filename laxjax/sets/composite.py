@@ -41,6 +41,9 @@ class _Composite(Set):
 class Product(_Composite):
     """Vectors made by joining one vector from each of `sets`, in order."""
 
+    def __init__(self, *sets: Set):
+        super().__init__(*sets)
+
     @property
     def dim(self) -> int:
         return sum(part.dim for part in self.sets)
@@ -94,7 +97,8 @@ class Product(_Composite):
 class Union(_Composite):
     """The points that lie in at least one of `sets`."""
 
-    def __check_init__(self) -> None:
+    def __init__(self, *sets: Set):
+        super().__init__(*sets)
         dims = [part.dim for part in self.sets]
         require(len(set(dims)) == 1, f"`Union.sets` have dimensions {dims}. Give sets of one dimension.")
 

@@ -103,7 +103,7 @@ def _cells(set: Set) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def _project_batch(set: Set, points: np.ndarray) -> jax.Array:
+def _project_batch(set: Set, points: jax.Array) -> jax.Array:
     return jax.vmap(set.project)(points)
 
 

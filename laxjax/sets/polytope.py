@@ -65,6 +65,7 @@ class Polytope(Set):
 
     def extreme_points(self) -> Numbers:
         A, b = self._unit_rows()
+        bases: Numbers
         if is_concrete(self):
             bases = self._distinct_bases()
         else:

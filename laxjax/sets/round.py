@@ -76,6 +76,9 @@ class _Round(Set):
 class Ball(_Round):
     """`|y - center| <= radius`. `points` fixes about how many points sample it."""
 
+    def __init__(self, center: Any, radius: Any, points: int | None = None):
+        super().__init__(center, radius, points)
+
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         y = jnp.asarray(y)
         length = safe_norm(y - self.center)
@@ -96,6 +99,9 @@ class Ball(_Round):
 
 class Sphere(_Round):
     """`|y - center| == radius`; `conic` describes its hull. `points` fixes about how many sample it."""
+
+    def __init__(self, center: Any, radius: Any, points: int | None = None):
+        super().__init__(center, radius, points)
 
     @property
     def freedom(self) -> int:
