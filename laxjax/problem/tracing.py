@@ -121,7 +121,7 @@ class Custom:
 
         def forward(*primals: Any) -> tuple[list[Any], Any]:
             args = [p.value for p in primals]
-            return function(*args), (args, () if any(p.perturbed for p in primals[: self.closed]) else None)
+            return wrapped(*args), (args, () if any(p.perturbed for p in primals[: self.closed]) else None)
 
         def backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
             args, captures_moved = saved
@@ -133,12 +133,12 @@ class Custom:
                 captures = jax.vjp(of_captures(args), *args[: self.closed])[1](dense)
             return (*captures, *own, *[None] * (len(args) - count))
 
-        function: Any = jax.custom_vjp(body) if self.reverse else jax.custom_jvp(body)
+        wrapped: Any = jax.custom_vjp(body) if self.reverse else jax.custom_jvp(body)
         if self.reverse:
-            function.defvjp(forward, backward, symbolic_zeros=True)
+            wrapped.defvjp(forward, backward, symbolic_zeros=True)
         else:
-            function.defjvp(jvp, symbolic_zeros=True)
-        return function(*operands)
+            wrapped.defjvp(jvp, symbolic_zeros=True)
+        return wrapped(*operands)
 
 
 class Traced(eqx.Module):

@@ -176,50 +176,50 @@ def _real_rule(name: str, args: list[Value], params: dict[str, Any], shape: Any)
     if name in UNARY:
         return UNARY[name](*args)
     negate, axes = arithmetic.negate, tuple(params.get("axes") or ())
-    match name, *args:
-        case "convert_element_type", a:
+    match name, args:
+        case "convert_element_type", [a]:
             return a
-        case "neg", a:
+        case "neg", [a]:
             return negate(a)
-        case "add", a, b:
+        case "add", [a, b]:
             return arithmetic.add(a, b)
-        case "sub", a, b:
+        case "sub", [a, b]:
             return arithmetic.add(a, negate(b))
-        case "mul", a, b:
+        case "mul", [a, b]:
             return arithmetic.multiply(a, b)
-        case "div", a, b:
+        case "div", [a, b]:
             return arithmetic.multiply(
                 a, power(b, -1) if b.known is None else v.known(1 / b.known.astype(float))
             )
-        case "max", a, b:
+        case "max", [a, b]:
             return arithmetic.maximum(a, b)
-        case "min", a, b:
+        case "min", [a, b]:
             return arithmetic.minimum(a, b)
-        case "clamp", low, a, high:
+        case "clamp", [low, a, high]:
             return arithmetic.minimum(arithmetic.maximum(a, low), high)
-        case "integer_pow", a:
+        case "integer_pow", [a]:
             return power(a, params["y"])
-        case "pow", a, _ if (exponent := _exponent(args)) is not None:
+        case "pow", [a, _] if (exponent := _exponent(args)) is not None:
             return power(a, exponent)
-        case "pow", a, b if not a.may(v.NEGATIVE | v.ZERO):
+        case "pow", [a, b] if not a.may(v.NEGATIVE | v.ZERO):
             logarithm = UNARY["log"](a) if a.known is None else v.known(np.log(a.known))
             return exp(arithmetic.multiply(logarithm, b))
-        case "reduce_sum", a:
+        case "reduce_sum", [a]:
             return arithmetic.reduce_sum(a, axes)
-        case "reduce_max", a if a.flags.size:
+        case "reduce_max", [a] if a.flags.size:
             return arithmetic.reduce_max(a, axes)
-        case "reduce_min", a if a.flags.size:
+        case "reduce_min", [a] if a.flags.size:
             return negate(arithmetic.reduce_max(negate(a), axes))
-        case "reduce_prod", a:
+        case "reduce_prod", [a]:
             flags = v.merge(a, axes).flags.squeeze(axes) & (v.ROUGH | v.SINGULAR)
             return arithmetic.reduce_nonlinear(a, axes, flags | v.ANY_SIGN | v.GENERAL | v.NO_CURVATURE)
-        case "cumsum", a:
+        case "cumsum", [a]:
             return arithmetic.cumsum(a, params["axis"], params["reverse"])
-        case "scatter-add", a, indices, updates:
+        case "scatter-add", [a, indices, updates]:
             return layout.scatter(a, indices, updates, params, adds=True)
-        case "scatter-sub", a, indices, updates:
+        case "scatter-sub", [a, indices, updates]:
             return layout.scatter(a, indices, negate(updates), params, adds=True)
-        case "dot_general", a, b:
+        case "dot_general", [a, b]:
             return _dot(a, b, params["dimension_numbers"], shape)
     return None
 

@@ -143,7 +143,7 @@ def _window(shape: tuple[int, ...], starts: Sequence[Value], sizes: Sequence[int
     return tuple(slice(low, low + size) for low, size in zip(lows, sizes, strict=True))
 
 
-def _gathered(shape: tuple[int, ...], starts: np.ndarray, dims: Any, sizes: Any) -> tuple[Any, Any]:
+def _gathered(shape: tuple[int, ...], starts: np.ndarray, dims: Any, sizes: Any) -> tuple[Any, ...]:
     """The elements that XLA's gather reads, and whether each window was in bounds before clamping."""
     kept = [
         d for d in range(len(shape)) if d not in (*dims.collapsed_slice_dims, *dims.operand_batching_dims)

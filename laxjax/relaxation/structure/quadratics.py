@@ -15,20 +15,26 @@ def prove_curvature(value: Value) -> None:
     undecided = value.may(v.NOT_CONVEX) and value.may(v.NOT_CONCAVE)
     if value.flags.size != 1 or value.may(v.NONQUADRATIC) or not undecided:
         return
-    hessian = _hessian(value)
-    if hessian is not None and np.isfinite(hessian).all():
+    value.form = _quadratic_form(value)
+    if value.form is not None and np.isfinite(value.form).all():
+        hessian = value.form + value.form.T
         proved = v.NOT_CONVEX * _semidefinite(hessian) | v.NOT_CONCAVE * _semidefinite(-hessian)
         value.flags = np.asarray(value.flags & ~proved)
 
 
-def _hessian(root: Value) -> np.ndarray | None:
+def _quadratic_form(root: Value) -> np.ndarray | None:
     total = np.zeros((root.depends.shape[-1],) * 2)
     pending: list[tuple[Value, np.ndarray]] = [(root, np.ones(root.shape))]
     for _ in range(_MAX_TERMS):
         if not pending:
-            return total + total.T
+            return total
         value, weights = pending.pop()
         if not value.may(v.NONLINEAR):
+            continue
+        if value.form is not None:
+            # A long sum hands its matrix on, so it is neither rebuilt nor kept for every partial sum.
+            total += weights.sum() * value.form
+            value.form = None
             continue
         if not value.args:
             return None

@@ -38,6 +38,7 @@ class Value:
     couples: np.ndarray  # (inputs, inputs), for the whole array; not yet symmetric
     slope: np.ndarray | None = None  # (*shape, inputs): the Jacobian of an affine value, if known
     known: np.ndarray | None = None
+    form: np.ndarray | None = None  # A scalar quadratic is x @ form @ x plus an affine part.
     # The operation that made it, for the rules that look at more than one step.
     op: str = ""
     args: Sequence["Value"] = ()
@@ -53,7 +54,7 @@ class Value:
 
 def make(
     flags: Any,
-    depends: np.ndarray,
+    depends: Any,
     parents: Sequence[Value] = (),
     couples: np.ndarray = _UNCOUPLED,
     slope: np.ndarray | None = None,
@@ -125,7 +126,7 @@ def chosen_by(selector: Value, value: Value) -> Value:
     return make(flags, depends, [selector, value], pairs(selector.depends, depends))
 
 
-def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def pairs(first: Any, second: Any) -> np.ndarray:
     """The pairs of inputs that meet in some element."""
     if not (first.any() and second.any()):
         return _UNCOUPLED
@@ -134,7 +135,7 @@ def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def support(value: Value) -> np.ndarray:
-    return value.depends.any(axis=tuple(range(len(value.shape))))
+    return np.asarray(value.depends.any(axis=tuple(range(len(value.shape)))))
 
 
 def spread(per_input: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
