@@ -1,0 +1,1 @@
+"""From a model to the vertex-weight problem: its structure, its vertices and its discretisation."""

@@ -1,0 +1,218 @@
+"""The relaxed problem's Lagrangian, and its second-order expansion as a stage-structured program."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .qp import Block, Cost, Point, Program
+from .transcription import Evaluation, Stage, Transcription
+
+
+class Values(NamedTuple):
+    """The problem's functions at a point. Rows are in the order of the multipliers."""
+
+    cost: Array
+    defect: Array
+    rows: tuple[Array, ...]
+
+
+#: For each block, None or a mask of the second-order cones to write as the one smooth row `head - |tail|`.
+Flattened = tuple[Array | None, ...] | None
+
+
+def block_kinds(problem: Transcription) -> tuple[tuple[int, bool, tuple[int, int]], ...]:
+    """Each block's cone, whether it is terminal, and its shape."""
+
+    def rows(problem: Transcription) -> tuple[dict[int, Array], dict[int, Array]]:
+        stage = jax.tree.map(lambda a: a[0], problem.stages())
+        n = len(problem.x0)
+        running = problem.running(
+            stage, jnp.zeros(n + len(stage.features) + problem.direct_size, stage.t.dtype)
+        )
+        return running.rows, problem.terminal(jnp.zeros(n + problem.final_size, stage.t.dtype)).rows
+
+    running, terminal = jax.eval_shape(rows, problem)
+    kinds = [(cone, False, (problem.steps, *a.shape)) for cone, a in running.items()]
+    return tuple(kinds + [(cone, True, (1, *a.shape)) for cone, a in terminal.items()])
+
+
+def _flatten(rows: Array, cone: int, mask: Array | None) -> Array:
+    if mask is None:
+        return rows
+    rows, mask = rows.reshape(-1, cone), mask[:, None]
+    length = jnp.linalg.norm(jnp.where(mask, rows[:, 1:], 1), axis=1, keepdims=True)
+    return jnp.where(mask, jnp.pad(rows[:, :1] - length, ((0, 0), (0, cone - 1))), rows).reshape(-1)
+
+
+class _Stages:
+    """The running and the terminal stage as functions of the same form, each over a leading axis."""
+
+    def __init__(self, problem: Transcription, point: Point, flattened: Flattened):
+        self.problem, self.data = problem, problem.stages()
+        running, terminal = problem.vectors(self.data, point)
+        self.vectors = (running, terminal[None])
+        self.kinds = block_kinds(problem)
+        self.flattened = flattened or (None,) * len(self.kinds)
+
+    def of(self, items: tuple, terminal: bool) -> tuple:
+        return tuple(item for item, kind in zip(items, self.kinds, strict=True) if kind[1] == terminal)
+
+    def map(self, terminal: bool, use: Callable, *arguments: object) -> tuple:
+        """Calls `use(function of the stage vector, *arguments)` on every stage."""
+
+        def one(stage: Stage | None, masks: tuple, *rest: object) -> tuple:
+            def function(vector: Array) -> Values:
+                found: Evaluation = (
+                    self.problem.terminal(vector) if stage is None else self.problem.running(stage, vector)
+                )
+                rows = zip(sorted(found.rows.items()), masks, strict=True)
+                return Values(
+                    found.cost, found.following, tuple(_flatten(a, cone, mask) for (cone, a), mask in rows)
+                )
+
+            return use(function, *rest)
+
+        return jax.vmap(one)(None if terminal else self.data, self.of(self.flattened, terminal), *arguments)
+
+
+def evaluate(problem: Transcription, point: Point, flattened: Flattened = None) -> Values:
+    stages = _Stages(problem, point, flattened)
+    running, terminal = (
+        Values(*stages.map(end, lambda f, s: f(s), stages.vectors[end])) for end in (False, True)
+    )
+    cost = running.cost.sum() + terminal.cost[0] + problem.weights_cost(stages.data, point.weights)
+    return Values(cost, running.defect - point.states[1:], running.rows + terminal.rows)
+
+
+def _pairing(values: Values, costates: Array, multipliers: tuple[Array, ...]) -> Array:
+    forces = sum((z * rows).sum() for z, rows in zip(multipliers, values.rows, strict=True))
+    return values.cost + (costates * values.defect).sum() - forces
+
+
+def lagrangian(problem: Transcription, point: Point, flattened: Flattened = None) -> Array:
+    given = len(problem.x0) - problem.layout.free_time
+    start = (point.costates[0] * (problem.x0 - point.states[0]))[:given].sum()
+    return start + _pairing(evaluate(problem, point, flattened), point.costates[1:], point.multipliers)
+
+
+def _first_order(function: Callable[[Array], Values], vector: Array) -> tuple[Values, Array]:
+    gradient, values = jax.grad(lambda s: ((found := function(s)).cost, found), has_aux=True)(vector)
+    return values, gradient
+
+
+def _jacobians(function: Callable[[Array], Values], vector: Array) -> tuple[Array, tuple[Array, ...]]:
+    return jax.jacfwd(lambda s: function(s)[1:])(vector)
+
+
+def _is_convex(hessian: Array) -> Array:
+    """Whether every matrix is positive semidefinite, to rounding, in the units of its own diagonal."""
+    size, diagonal = hessian.shape[-1], jnp.diagonal(hessian, axis1=1, axis2=2)
+    precision = jnp.finfo(hessian.dtype)
+    root = jnp.sqrt(jnp.maximum(jnp.abs(diagonal), precision.tiny**0.5))
+    scaled = (
+        hessian / (root[:, :, None] * root[:, None])
+        + 20 * size * precision.eps * jnp.eye(size, dtype=hessian.dtype)[None]
+    )
+    return jnp.isfinite(jnp.linalg.cholesky(scaled)).all()
+
+
+def _with_rounding_room(matrix: Array, offset: Array, vector: Array, cone: int, terminal: bool) -> Block:
+    """Widens the rows by their own rounding error, so that a point on the boundary counts as inside."""
+    error = (jnp.abs(matrix) * jnp.abs(vector)[:, None]).sum(2) + jnp.abs(offset)
+    if cone:
+        error = jnp.pad(
+            error.reshape(len(error), -1, cone).sum(2, keepdims=True), ((0, 0), (0, 0), (0, cone - 1))
+        )
+    return Block(
+        matrix, offset + 2 * jnp.finfo(offset.dtype).eps * error.reshape(offset.shape), cone, terminal
+    )
+
+
+def expand(problem: Transcription, point: Point, flattened: Flattened = None) -> Program:
+    """The program whose reference is `point`, with the exact Hessian of the Lagrangian there."""
+    layout, stages = problem.layout, _Stages(problem, point, flattened)
+    constant = layout.quadratic and all(mask is None for mask in stages.flattened)
+    values, costs, transitions, blocks = [], [], [], []
+    for end, vectors in zip((False, True), stages.vectors, strict=True):
+        found, gradient = stages.map(end, _first_order, vectors)
+        # Constant matrices are taken at the origin, where every instance of a batch shares them.
+        at = jnp.zeros_like(vectors) if constant else vectors
+        transition, matrices = stages.map(end, _jacobians, at)
+        if constant:
+            hessian = stages.map(end, lambda f, s: jax.hessian(lambda s: f(s).cost)(s), at)
+        else:
+            duals = (
+                jnp.zeros((1, 0), at.dtype) if end else point.costates[1:],
+                stages.of(point.multipliers, end),
+            )
+            hessian = stages.map(
+                end, lambda f, s, duals: jax.hessian(lambda s: _pairing(f(s), *duals))(s), at, duals
+            )
+        values.append(found)
+        costs.append(Cost(jnp.asarray(hessian), gradient))
+        transitions.append(transition)
+        for (cone, _, _), matrix, offset in zip(
+            stages.of(stages.kinds, end), matrices, found.rows, strict=True
+        ):
+            blocks.append(_with_rounding_room(matrix, offset, vectors, cone, end))
+
+    x0, data = point.states[0], stages.data
+    slopes = jax.jacfwd(problem.initial_rows)(jnp.zeros_like(x0) if layout.affine else x0)
+    initial = tuple(
+        _with_rounding_room(slopes[cone][None], rows[None], 100 * x0[None], cone, True)
+        for cone, rows in problem.initial_rows(x0).items()
+    )
+    convex = None
+    if not (layout.affine and layout.convex):
+        convex = _is_convex(costs[0].hessian) & _is_convex(costs[1].hessian) if constant else jnp.array(False)
+    lower, upper = problem.direct_bounds()
+    bounded = jnp.arange(problem.direct_size) < len(layout.controls.direct)
+    reach = jnp.maximum(upper[None] - point.direct, point.direct - lower[None]).max(0)
+    weights_cost, weight_cost = jax.value_and_grad(lambda w: problem.weights_cost(data, w))(point.weights)
+    return Program(
+        transition=transitions[0],
+        defect=values[0].defect - point.states[1:],
+        running=costs[0],
+        terminal=costs[1],
+        constant=values[0].cost.sum() + values[1].cost[0] + weights_cost,
+        blocks=tuple(blocks),
+        initial=initial,
+        features=data.features,
+        anchor=point.weights,
+        weight_cost=weight_cost,
+        weight_curvature=(problem.smoothing * data.dt)[:, None, None],
+        share=data.dt / data.dt.sum(),
+        excursion=jnp.abs(point.states - x0[None]).max(0),
+        reach=jnp.where(bounded, reach, 0),
+        convex=convex,
+        free_start=layout.free_time,
+    )
+
+
+def displaced(reference: Point, solved: Point) -> Point:
+    """A program's solution as a trajectory."""
+    return Point(
+        reference.states + solved.states,
+        reference.direct + solved.direct,
+        reference.final + solved.final,
+        solved.weights,
+        solved.costates,
+        solved.multipliers,
+    )
+
+
+def resting_point(problem: Transcription) -> Point:
+    """Equal weights, central controls, the state held at `x0`, and no multipliers."""
+    steps, dtype = problem.steps, problem.x0.dtype
+    groups, size, _ = problem.vertices.shape[-3:]
+    return Point(
+        jnp.tile(problem.x0[None], (steps + 1, 1)),
+        jnp.tile(sum(problem.direct_bounds())[None] / 2, (steps, 1)),
+        jnp.zeros((1, problem.final_size), dtype),
+        jnp.full((steps, groups, size), 1 / size, dtype),
+        jnp.zeros((steps + 1, len(problem.x0)), dtype),
+        tuple(jnp.zeros(shape, dtype) for _, _, shape in block_kinds(problem)),
+    )

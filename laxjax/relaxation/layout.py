@@ -1,0 +1,83 @@
+"""What is proved about a model, and so which path solves it."""
+
+import dataclasses
+
+import numpy as np
+
+from ..problem import Model, Norm
+from .controls import Controls, Role, classify, varying
+from .structure import analyse
+
+
+@dataclasses.dataclass(frozen=True)
+class Lifting:
+    """The outputs of a running Norm's function that get an epigraph. The rest are priced vertex by vertex."""
+
+    outputs: tuple[int, ...]
+    #: Whether they are constant over a step, so that one epigraph serves all of the scheme's evaluations.
+    steady: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The static description of a relaxation."""
+
+    controls: Controls
+    liftings: tuple[Lifting, ...]
+    #: Whether the vertices only add to the velocity and the cost, whatever the state.
+    separable: bool
+    #: The components of the velocity that the vertices move, and whether that changes with time.
+    moved: tuple[int, ...]
+    timed: bool
+    #: Whether, in addition, the dynamics, the constraints and the arguments of the norms are affine.
+    affine: bool
+    #: Whether, in addition, the costs are quadratic, so that one program is the whole problem.
+    quadratic: bool
+    #: Whether the costs are proved or declared convex.
+    convex: bool
+    smooth: bool
+    free_time: bool
+
+
+def _lifting(norm: Norm, n: int, m: int, vertex: np.ndarray) -> Lifting:
+    depends = analyse(norm.fn, varying(n, m, t=True, x=True, u=range(m))).depends
+    priced = depends[:, 1 + n + vertex].any(1)
+    outputs = np.flatnonzero(~priced) if norm.ord == 1 or not priced.any() else np.zeros(0, int)
+    return Lifting(tuple(outputs.tolist()), not depends[outputs, : 1 + n].any())
+
+
+def find_layout(model: Model, n: int, free_time: bool) -> Layout:
+    m, controls = model.controls.dim, classify(model, n)
+    vertex = controls.indices(controls.having(Role.CORNERS, Role.NET, Role.CURVED))
+    liftings = tuple(_lifting(norm, n, m, vertex) for norm in model.running_norms)
+
+    everything, continuous = (
+        varying(n, m, t=True, x=True, u=range(m)),
+        varying(n, m, x=True, u=controls.direct),
+    )
+    motion = analyse(model.dynamics, everything)
+    couples = motion.couples | analyse(model.running_cost, everything).couples
+    separable = not couples[np.ix_(continuous, 1 + n + vertex)].any()
+    smooth = True
+    for norm, lifting in zip(model.running_norms, liftings, strict=True):
+        if np.delete(analyse(norm.fn, continuous).depends, lifting.outputs, 0).any():
+            separable = smooth = False
+
+    state = varying(n, 0, x=True)
+    on_state = model.constraints + model.terminal_constraints + model.terminal_norms
+    maps = [analyse(fn, continuous) for fn in (model.dynamics, *(norm.fn for norm in model.running_norms))]
+    maps += [analyse(term.fn, state) for term in on_state]
+    costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state)]
+    affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
+    return Layout(
+        controls=controls,
+        liftings=liftings,
+        separable=separable,
+        moved=tuple(np.flatnonzero(motion.depends[:, 1 + n + vertex].any(1)).tolist()),
+        timed=bool(motion.couples[0, 1 + n + vertex].any()),
+        affine=affine,
+        quadratic=affine and all(facts.degree <= 2 for facts in costs),
+        convex=model.convex or all(facts.convex for facts in costs),
+        smooth=smooth and all(facts.smooth for facts in maps + costs),
+        free_time=free_time,
+    )
