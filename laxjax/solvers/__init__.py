@@ -1,0 +1,1 @@
+"""Solvers for the stage-structured program. They see arrays and projections, never a user's function."""

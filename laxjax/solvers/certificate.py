@@ -1,0 +1,59 @@
+"""Proof of infeasibility, by Farkas' lemma."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..relaxation.qp import Program
+from . import cones
+from .fusion import kernel
+from .lanes import apply_transposed, join, largest, total
+from .optimality import excess_prices, feature_prices, minus_forces
+
+
+def adjoint(program: Program, running: Array, terminal: Array) -> tuple[Array, Array]:
+    """Total derivatives along the dynamics: the costates, and the gradients in the stage vectors."""
+    n = program.state_size
+
+    def backward(costate: Array, data: tuple[Array, Array]) -> tuple[Array, Array]:
+        gradient = data[1] + apply_transposed(data[0], costate)
+        return gradient[:n], gradient
+
+    _, gradients = lax.scan(backward, terminal[0, :n], (program.transition, running), reverse=True)
+    return join([gradients[:, :n], terminal[:, :n]], 0), gradients
+
+
+@kernel
+def proves_infeasible(program: Program, multipliers: tuple[Array, ...]) -> Array:
+    """Whether the rows, combined by `multipliers`, fail for every choice of the controls.
+
+    The combination is linear in the weights and direct controls, which are bounded, so its best case has a
+    closed form. The proof holds whatever the multipliers are, up to rounding, for which it leaves a margin.
+    """
+    n, known = program.state_size, program.state_size + program.feature_size
+    width, dtype = multipliers[0].shape[-1], program.defect.dtype
+    rays = []
+    for block, dual in zip(program.blocks, multipliers, strict=True):
+        # A row with an auxiliary variable can always be met, so it takes no part.
+        free = (
+            block.matrix[:, :, n:]
+            if block.terminal
+            else block.matrix[:, :, known:] * (program.reach == 0)[None, None]
+        )
+        soft = cones.shared(total(jnp.abs(free), 2), block.cone) > 0
+        rays.append(jnp.where(soft, 0, cones.project(dual, block.cone)))
+    zeros = [
+        jnp.zeros((*cost.gradient.shape[:-1], width), dtype) for cost in (program.running, program.terminal)
+    ]
+    costates, gradients = adjoint(program, *minus_forces(program, (zeros[0], zeros[1]), rays))
+    gains = [
+        program.anchor * excess_prices(feature_prices(program, gradients)),
+        -costates[1:] * program.defect,
+        jnp.abs(gradients[:, known:]) * program.reach[None],
+        *(ray * block.offset for block, ray in zip(program.blocks, rays, strict=True)),
+    ]
+    best = sum(total(gain) for gain in gains)
+    rounding = sum(total(jnp.abs(gain)) for gain in gains)
+    rounding = rounding + total(largest(jnp.abs(costates), 0) * program.excursion)
+    margin = max(1e-11, float(jnp.finfo(dtype).eps) * (10 + 2 * program.defect.shape[0] ** 0.5))
+    return best < -margin * rounding

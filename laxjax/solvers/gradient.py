@@ -1,0 +1,167 @@
+"""Accelerated projected gradient on the controls, with the rows in an augmented Lagrangian."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..relaxation.qp import Point, Program
+from . import cones
+from .certificate import adjoint
+from .first_order import Epoch, iterate
+from .lanes import apply, choose, join, per_instance, total
+from .optimality import Outcome, cost_gradients, feature_prices, minus_forces, row_values
+from .riccati import Damping
+from .scales import Scales
+from .solver import Solver
+from .weights import project_simplex
+
+_EPOCH = 50
+_POWER_STEPS = 12
+
+# The variables have one entry for each kind of damping: weights, direct, final and start.
+Inputs = Damping
+
+
+def _trajectory(program: Program, inputs: Inputs) -> tuple[Array, Array]:
+    """The stage vectors that the inputs lead to."""
+    moved = total(program.features * (inputs.weights - program.anchor)[:, None], (2, 3))
+
+    def forward(state: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        vector = join([state, data[2]])
+        return apply(data[0], vector) + data[1], vector
+
+    first = jnp.pad(inputs.start[None], ((program.state_size - 1, 0), (0, 0)))
+    last, vectors = lax.scan(
+        forward, first, (program.transition, program.defect, join([moved, inputs.direct]))
+    )
+    return vectors, join([last[None], inputs.final])
+
+
+def _slope(
+    program: Program,
+    inputs: Inputs,
+    multipliers: tuple[Array, ...],
+    penalties: tuple[Array, ...],
+    taut: bool = False,
+) -> tuple[Inputs, Point]:
+    """The gradient of the augmented Lagrangian; with `taut`, as if every row were active."""
+    n, known = program.state_size, program.state_size + program.feature_size
+    vectors = _trajectory(program, inputs)
+    forces = [
+        z - r * s for z, r, s in zip(multipliers, penalties, row_values(program, *vectors), strict=True)
+    ]
+    if not taut:
+        forces = [
+            cones.project(force, block.cone) for force, block in zip(forces, program.blocks, strict=True)
+        ]
+    running, terminal = minus_forces(program, cost_gradients(program, vectors), forces)
+    costates, running = adjoint(program, running, terminal)
+    prices = program.weight_cost + program.weight_curvature * (inputs.weights - program.anchor)
+    start = costates[0, -1] * float(program.free_start)
+    gradient = Inputs(prices + feature_prices(program, running), running[:, known:], terminal[:, n:], start)
+    states = join([vectors[0][:, :n], vectors[1][:, :n]], 0)
+    return gradient, Point(states, inputs.direct, inputs.final, inputs.weights, costates, tuple(forces))
+
+
+def _product(metric: Damping, a: Inputs, b: Inputs) -> Array:
+    return sum((total(m * p * q) for m, p, q in zip(metric, a, b, strict=True)), jnp.zeros_like(a.start))
+
+
+def _curvature(program: Program, scales: Scales, at: Inputs, zeros: tuple[Array, ...], gain: float) -> Array:
+    """The largest curvature of the augmented Lagrangian at this gain, by the power method."""
+    metric, penalties = scales.damping, tuple(gain * p for p in scales.penalties)
+    base, _ = _slope(program, at, zeros, penalties, True)
+
+    def power(_: int, state: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
+        weights = state[0].weights
+        probe = state[0]._replace(weights=weights - total(weights, -2)[..., None, :] / weights.shape[-2])
+        size = jnp.sqrt(_product(metric, probe, probe) / scales.cost)
+        moved = jax.tree.map(lambda a, d: a + d / per_instance(jnp.maximum(size, 1e-15), d), at, probe)
+        slope, _ = _slope(program, moved, zeros, penalties, True)
+        return jax.tree.map(lambda g, g0, m: (g - g0) / m, slope, base, metric), size
+
+    def ripple(m: Array) -> Array:
+        # Smooth along the stages, as the stiffest directions are, with some noise for the rest.
+        noise = np.random.default_rng(0).normal
+        shape = (*m.shape[:-1], 1)
+        return jnp.asarray(noise(size=(1, *shape[1:])) + 0.3 * noise(size=shape), m.dtype) / jnp.sqrt(m)
+
+    return lax.fori_loop(0, _POWER_STEPS, power, (jax.tree.map(ripple, metric), scales.cost))[1]
+
+
+class _Memory(NamedTuple):
+    inputs: Inputs
+    ahead: Inputs
+    momentum: Array
+    multipliers: tuple[Array, ...]
+    gain: Array
+    miss: Array
+
+
+class ProjectedGradient(Solver):
+    """FISTA with restarts, and state constraints by the method of multipliers.
+
+    It needs no factorisation, but many more steps than `ADMM`, and it suits stable systems best.
+
+    Args:
+        tol: The relative accuracy of the value. By default 1e-4 in float64 and 1e-3 in float32.
+        max_steps: The most gradient steps, over the whole solve.
+    """
+
+    tol: float | None = eqx.field(default=None, static=True)
+    max_steps: int = eqx.field(default=500_000, static=True)
+
+    def tolerance(self, dtype: Any) -> float:
+        return self.tol or (1e-4 if dtype == jnp.float64 else 1e-3)
+
+    def run(
+        self, program: Program, scales: Scales, start: Outcome, warm: Array | None, tol: Array
+    ) -> Outcome:
+        metric, point, ones = scales.damping, start.point, jnp.ones_like(scales.cost)
+        first = Inputs(point.weights, point.direct, point.final, 0 * ones)
+        zeros = tuple(map(jnp.zeros_like, point.multipliers))
+        smooth, taut = lax.map(
+            lambda g: _curvature(program, scales, first, zeros, g), jnp.arange(2, dtype=ones.dtype)
+        )
+        count = min(_EPOCH, self.max_steps)
+
+        def epoch(memory: _Memory, outcome: Outcome) -> Epoch[_Memory]:
+            penalties = tuple(per_instance(memory.gain, p) * p for p in scales.penalties)
+            length = 1 / (1.2 * (smooth + memory.gain * taut) + 1e-3)
+
+            def step(_: int, memory: _Memory) -> _Memory:
+                gradient, _point = _slope(program, memory.ahead, memory.multipliers, penalties)
+                new = jax.tree.map(
+                    lambda y, g, m: y - per_instance(length, y) * g / m, memory.ahead, gradient, metric
+                )
+                new = new._replace(weights=project_simplex(new.weights))
+                change = jax.tree.map(jnp.subtract, new, memory.inputs)
+                uphill = _product(metric, jax.tree.map(jnp.subtract, memory.ahead, new), change) > 0
+                momentum = jnp.where(uphill, 1, memory.momentum)
+                following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+                ahead = jax.tree.map(
+                    lambda a, d: a + per_instance((momentum - 1) / following, d) * d, new, change
+                )
+                return memory._replace(inputs=new, ahead=ahead, momentum=following)
+
+            memory = lax.fori_loop(0, count, step, memory)
+            gradient, point = _slope(program, memory.inputs, memory.multipliers, penalties)
+            changes = zip(point.multipliers, memory.multipliers, penalties, strict=True)
+            miss = sum((total((new - old) ** 2 / rho) for new, old, rho in changes), 0 * ones)
+            pull = jax.tree.map(lambda g, m: -g / m, gradient, metric)
+            pull = pull._replace(weights=project_simplex(point.weights + pull.weights) - point.weights)
+            # The multipliers move once the inner problem is solved well beside the step that they would take.
+            settled = _product(metric, pull, pull) < 0.1 * miss
+            gain = jnp.where(miss > 0.5 * memory.miss, jnp.minimum(2 * memory.gain, 1e4), memory.gain)
+            updated = _Memory(
+                memory.inputs, memory.inputs, ones, point.multipliers, gain, miss * gain / memory.gain
+            )
+            return Epoch(choose(settled, updated, memory), point)
+
+        memory = _Memory(first, first, ones, point.multipliers, ones, jnp.inf * ones)
+        return iterate(program, scales, start, memory, epoch, count, tol, self.max_steps)

@@ -1,0 +1,104 @@
+"""Small linear algebra with the instances on the last axis, where they fill the vector registers.
+
+Data that the instances share has length one on that axis. Everything here is elementwise or a reduction, so
+that a whole solve can compile to one kernel (see `tiles.py`).
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+T = TypeVar("T")
+Axes = int | tuple[int, ...] | None
+
+_UNROLLED = 4
+
+
+def _reduce(a: Array, start: float, combine: Callable[[Array, Array], Array], axis: Axes) -> Array:
+    # XLA hands the reductions that it recognises to a library, which cannot be called from inside a kernel
+    # and is slower at these sizes. The callers' spellings of `combine` keep them in generated code.
+    axes = range(a.ndim - 1) if axis is None else (axis,) if isinstance(axis, int) else axis
+    return lax.reduce(a, jnp.array(start, a.dtype), combine, tuple(i % a.ndim for i in axes))
+
+
+def total(a: Array, axis: Axes = None) -> Array:
+    """The sum over `axis`; by default over everything but the instances."""
+    return _reduce(a, 0.0, lambda p, q: p - (-q), axis)
+
+
+def largest(a: Array, axis: Axes = None) -> Array:
+    """As `total`, for the maximum. It need not propagate NaN."""
+    return _reduce(a, -jnp.inf, lambda p, q: lax.select(p > q, p, q), axis)
+
+
+def smallest(a: Array, axis: Axes = None) -> Array:
+    return _reduce(a, jnp.inf, lambda p, q: lax.select(p < q, p, q), axis)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, over any leading axes."""
+    return total(matrix * vector[..., None, :, :], -2)
+
+
+def apply_transposed(matrix: Array, vector: Array) -> Array:
+    return total(matrix * vector[..., :, None, :], -3)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """`left.T @ right`."""
+    return total(left[..., :, :, None, :] * right[..., :, None, :, :], -4)
+
+
+def transpose(matrix: Array) -> Array:
+    return jnp.swapaxes(matrix, -2, -3)
+
+
+def identity(size: int, dtype: Any) -> Array:
+    return jnp.eye(size, dtype=dtype)[:, :, None]
+
+
+def diagonal(matrix: Array) -> Array:
+    return total(
+        matrix * lax.expand_dims(identity(matrix.shape[-2], matrix.dtype), range(matrix.ndim - 3)), -2
+    )
+
+
+def join(parts: list[Array], axis: int = -2) -> Array:
+    """Concatenates arrays of which some may be shared between the instances."""
+    width = max(part.shape[-1] for part in parts)
+    return jnp.concatenate([widen(part, width) for part in parts], axis)
+
+
+def lane_count(*trees: Any) -> int:
+    return max(leaf.shape[-1] for leaf in jax.tree.leaves(trees))
+
+
+def widen(tree: T, width: int) -> T:
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], width)), tree)
+
+
+def per_instance(numbers: Array, like: Array) -> Array:
+    """One number for each instance, ready to broadcast against `like`."""
+    return lax.expand_dims(numbers, range(like.ndim - 1))
+
+
+def choose(condition: Array, chosen: T, other: T) -> T:
+    """Picks between two pytrees, instance by instance."""
+    return jax.tree.map(lambda a, b: jnp.where(per_instance(condition, a), a, b), chosen, other)
+
+
+def anywhere(condition: Array) -> Array:
+    return largest(condition.astype(jnp.float32), 0) > 0
+
+
+def sweep(count: int, body: Callable[[Any, T], T], start: T) -> T:
+    """A loop over columns, unrolled when they are few."""
+    if count > _UNROLLED:
+        return lax.fori_loop(0, count, body, start)
+    for column in range(count):
+        start = body(column, start)
+    return start

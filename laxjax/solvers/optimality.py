@@ -1,0 +1,161 @@
+"""The optimality conditions of a program, and the stopping rule that every solver shares."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..relaxation.qp import Point, Program
+from . import cones
+from .fusion import kernel
+from .lanes import apply, apply_transposed, join, largest, smallest, total
+from .riccati import Step
+from .scales import Scales, row_sizes
+
+
+class Residuals(NamedTuple):
+    vectors: tuple[Array, Array]  # the running and terminal stage vectors
+    gradients: tuple[Array, Array]  # of the Lagrangian in those, with nothing left in the features
+    prices: Array  # of the Lagrangian in the weights
+    defect: Array
+    rows: tuple[Array, ...]
+    costs: Array  # (K + 1,)
+
+
+class Errors(NamedTuple):
+    """How far a point is from optimal. `primal` and `dual` are relative, `gap` is in units of cost."""
+
+    value: Array
+    primal: Array
+    dual: Array
+    gap: Array
+    #: The size of the terms that cancel in the value, and the program's scale of cost.
+    turnover: Array
+    scale: Array
+
+    def within(self, tol: Array) -> Array:
+        """Whether the value is good to `tol`, relative, or as near to zero as the precision can tell."""
+        eps = float(jnp.finfo(self.value.dtype).eps)
+        return self._meets(tol / 2, eps ** (2 / 3) * self.turnover + max(eps, 1e-12) * self.scale)
+
+    def polished(self, tol: Array) -> Array:
+        """The tighter aim of a Newton method, for which two more digits cost about one step."""
+        eps = float(jnp.finfo(self.value.dtype).eps)
+        return self._meets(tol / 100, eps ** (3 / 4) * self.turnover + min(eps, 1e-10) * self.scale)
+
+    def _meets(self, tol: Array, floor: Array) -> Array:
+        feasible = self.primal <= jnp.maximum(tol / 50, 20 * jnp.finfo(self.value.dtype).eps)
+        return feasible & (self.gap <= tol * jnp.abs(self.value) + floor) & jnp.isfinite(self.value)
+
+
+class Outcome(NamedTuple):
+    point: Point
+    errors: Errors
+    status: Array
+    steps: Array
+
+
+def stage_vectors(program: Program, point: Point) -> tuple[Array, Array]:
+    features = total(program.features * (point.weights - program.anchor)[:, None], (2, 3))
+    return join([point.states[:-1], features, point.direct]), join([point.states[-1:], point.final])
+
+
+def row_changes(program: Program, running: Array, terminal: Array) -> tuple[Array, ...]:
+    return tuple(apply(block.matrix, terminal if block.terminal else running) for block in program.blocks)
+
+
+def row_values(program: Program, running: Array, terminal: Array) -> tuple[Array, ...]:
+    changes = row_changes(program, running, terminal)
+    return tuple(change + block.offset for block, change in zip(program.blocks, changes, strict=True))
+
+
+def minus_forces(
+    program: Program, gradients: tuple[Array, Array], forces: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Subtracts `C' force` from the running and terminal gradients."""
+    parts = list(gradients)
+    for block, force in zip(program.blocks, forces, strict=True):
+        parts[block.terminal] = parts[block.terminal] - apply_transposed(block.matrix, force)
+    return parts[0], parts[1]
+
+
+def cost_gradients(program: Program, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+    return (
+        apply(program.running.hessian, vectors[0]) + program.running.gradient,
+        apply(program.terminal.hessian, vectors[1]) + program.terminal.gradient,
+    )
+
+
+def feature_prices(program: Program, gradient: Array) -> Array:
+    """Carries the features' part of a running gradient back to the weights."""
+    n = program.state_size
+    return total(program.features * gradient[:, n : n + program.feature_size, None, None], 1)
+
+
+@kernel
+def residuals(program: Program, point: Point) -> Residuals:
+    n, rank = program.state_size, program.feature_size
+    vectors = stage_vectors(program, point)
+    slopes = cost_gradients(program, vectors)
+    moved = point.weights - program.anchor
+    bent = program.weight_curvature * moved
+    running_costs = total(vectors[0] * (slopes[0] + program.running.gradient), 1) / 2
+    running_costs = running_costs + total(moved * (program.weight_cost + bent / 2), (1, 2))
+    terminal_cost = total(vectors[1] * (slopes[1] + program.terminal.gradient), 1) / 2
+
+    running, terminal = minus_forces(program, slopes, point.multipliers)
+    running = running + apply_transposed(program.transition, point.costates[1:])
+    gradients = (
+        join(
+            [running[:, :n] - point.costates[:-1], jnp.zeros_like(running[:, :rank]), running[:, n + rank :]]
+        ),
+        join([terminal[:, :n] - point.costates[-1:], terminal[:, n:]]),
+    )
+    return Residuals(
+        vectors,
+        gradients,
+        program.weight_cost + bent + feature_prices(program, running),
+        apply(program.transition, vectors[0]) + program.defect - point.states[1:],
+        row_values(program, *vectors),
+        join([running_costs, terminal_cost], 0),
+    )
+
+
+def excess_prices(prices: Array) -> Array:
+    """What each vertex costs above the best one: the multipliers of `w >= 0`."""
+    return prices - smallest(prices, -2)[..., None, :]
+
+
+@kernel
+def errors(program: Program, scales: Scales, point: Point, found: Residuals) -> Errors:
+    """Measures against the trajectory's own extent, since the scales known beforehand can be far too large."""
+    n, tiny = program.state_size, jnp.finfo(point.states.dtype).tiny
+    extent = largest(jnp.abs(found.vectors[0]), 0) + 1e-3 * scales.running
+    last = jnp.abs(found.vectors[1][0]) + 1e-3 * scales.terminal
+    states = jnp.maximum(extent[:n], last[:n]) + program.excursion
+    extent, last = join([states, extent[n:]]), join([states, last[n:]])
+
+    primal = largest(largest(jnp.abs(found.defect), 0) / (states + tiny))
+    gap = total(point.weights * excess_prices(found.prices))
+    gap = gap + jnp.abs(total(point.costates[1:] * found.defect))
+    sizes = row_sizes(program, extent, last)
+    for block, rows, size, dual in zip(program.blocks, found.rows, sizes, point.multipliers, strict=True):
+        primal = jnp.maximum(primal, largest(jnp.abs(cones.project(-rows, block.cone)) / (size + tiny)))
+        gap = gap + total(jnp.abs(cones.pairing(rows, dual, block.cone)))
+    imbalance = total(total(jnp.abs(found.gradients[0]), 0) * extent) + total(
+        jnp.abs(found.gradients[1][0]) * last
+    )
+    value = program.constant + total(found.costs)
+    turnover = total(jnp.abs(found.costs)) + total(largest(jnp.abs(point.costates), 0) * states)
+    turnover = jnp.minimum(turnover, scales.cost + jnp.abs(value))
+    return Errors(
+        value, primal, imbalance / (turnover + jnp.abs(value) + tiny), gap + imbalance, turnover, scales.cost
+    )
+
+
+def as_point(program: Program, step: Step, multipliers: tuple[Array, ...]) -> Point:
+    n = program.state_size
+    states = join([step.running[:, :n], step.terminal[:, :n]], 0)
+    direct = step.running[:, n + program.feature_size :]
+    return Point(states, direct, step.terminal[:, n:], step.weights, step.costates, multipliers)

@@ -1,0 +1,135 @@
+"""A program's own units, from which penalties, damping and tolerances follow.
+
+The program itself is never rescaled: its matrices stay shared between the instances.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..relaxation.qp import Program
+from . import cones
+from .fusion import kernel
+from .lanes import (
+    apply,
+    diagonal,
+    identity,
+    inner,
+    join,
+    lane_count,
+    largest,
+    smallest,
+    total,
+    transpose,
+    widen,
+)
+from .riccati import Damping
+
+
+class Scales(NamedTuple):
+    running: Array  # (N,): the size of each stage variable
+    terminal: Array  # (n + e,)
+    rows: tuple[Array, ...]
+    cost: Array
+    #: Curvatures at which moving a weight, variable or row by its size costs about a step's share of the cost.
+    damping: Damping
+    penalties: tuple[Array, ...]
+
+
+def _positive(a: Array, otherwise: Array | float) -> Array:
+    return jnp.where(a > jnp.finfo(a.dtype).tiny ** 0.4, a, otherwise)
+
+
+def _spread(a: Array) -> Array:
+    return total(largest(a, -2) - smallest(a, -2), -2)
+
+
+def _state_sizes(program: Program, inputs: Array) -> Array:
+    """What inputs and drift can do to each state directly, passed on to the states that it drives.
+
+    The passing on is slowed to the rate of the fastest feedback loop, so that the estimate stays moderate for
+    oscillating and unstable systems, and it commutes with a change of units.
+    """
+    n, dtype = program.state_size, inputs.dtype
+    eye = identity(n, dtype)
+    generator = total(jnp.abs(program.transition[:, :, :n] - eye[None]), 0)
+    direct = apply(total(jnp.abs(program.transition[:, :, n:]), 0), inputs) + total(
+        jnp.abs(program.defect), 0
+    )
+    coupling = generator * (1 - eye)
+    square = inner(transpose(coupling), coupling)
+    cube = inner(transpose(square), coupling)
+    loops = jnp.maximum(
+        total(square * transpose(square)) ** (1 / 4), total(cube * transpose(cube)) ** (1 / 6)
+    )
+    rate = jnp.maximum(jnp.maximum(loops[None], diagonal(generator)), 1)
+    depth = max(2, math.ceil(math.log2(n)) + 1)
+    spread = eye + coupling / (rate[:, None] * 2**depth)
+    spread = lax.fori_loop(0, depth, lambda _, a: inner(transpose(a), a), spread)
+    return apply(spread, direct / jnp.sqrt(jnp.maximum(diagonal(generator), 1)) + program.excursion)
+
+
+def row_sizes(program: Program, running: Array, terminal: Array) -> tuple[Array, ...]:
+    """How much each row changes when the variables change by the given amounts."""
+    return tuple(
+        cones.shared(apply(jnp.abs(b.matrix), (terminal if b.terminal else running)[None]), b.cone)
+        for b in program.blocks
+    )
+
+
+def _with_auxiliary(program: Program, sizes: Array, unknown: Array, terminal: bool) -> Array:
+    """An auxiliary variable is as large as the rows that it bounds."""
+    blocks = [b for b in program.blocks if b.terminal == terminal]
+
+    def grow(_: int, current: Array) -> Array:
+        found = jnp.zeros_like(current)
+        for block in blocks:
+            entries = jnp.abs(block.matrix)
+            rows = cones.shared(apply(entries, current[None]), block.cone)
+            ratio = jnp.where(entries > 0, rows[:, :, None] / entries, 0)
+            found = jnp.maximum(found, largest(ratio, (0, 1)))
+        return jnp.where(unknown & (current == 0), found, current)
+
+    return lax.fori_loop(0, 2, grow, sizes)
+
+
+@kernel
+def measure_scales(program: Program) -> Scales:
+    width = lane_count(program)
+    n, rank, dtype = program.state_size, program.feature_size, program.defect.dtype
+    inputs = join([largest(_spread(program.features), 0), program.reach])
+    states = widen(_state_sizes(program, inputs), width)
+    running = join([states, inputs])
+    if program.reach.shape[0]:
+        unknown = join([jnp.zeros((n + rank, 1), bool), program.reach == 0])
+        running = _with_auxiliary(program, running, unknown, False)
+    extra = program.terminal.gradient.shape[1] - n
+    terminal = join([states, jnp.zeros((extra, 1), dtype)])
+    if extra:
+        terminal = _with_auxiliary(program, terminal, (jnp.arange(n + extra) >= n)[:, None], True)
+
+    cost = total(_spread(program.weight_cost)) + total(program.weight_curvature)
+    for part, sizes in ((program.running, running), (program.terminal, terminal)):
+        curvature = diagonal(total(jnp.abs(part.hessian), 0))
+        cost = cost + total((total(jnp.abs(part.gradient), 0) + curvature * sizes / 2) * sizes)
+    cost = _positive(cost, 1.0)
+
+    rows = tuple(
+        _positive(size, _positive(cones.shared(jnp.abs(block.offset), block.cone), 1.0))
+        for block, size in zip(program.blocks, row_sizes(program, running, terminal), strict=True)
+    )
+    per_step = cost[None, None] * program.share[:, None]
+    penalties = tuple(
+        (cost[None, None] if block.terminal else per_step) / size**2
+        for block, size in zip(program.blocks, rows, strict=True)
+    )
+    damping = Damping(
+        jnp.broadcast_to(per_step[:, None] / program.anchor.shape[1], (*program.anchor.shape[:-1], width)),
+        per_step / _positive(running[None, n + rank :], 1.0) ** 2,
+        cost[None, None] / _positive(terminal[None, n:], 1.0) ** 2,
+        cost / _positive(states[-1], 1.0) ** 2,
+    )
+    return Scales(running, terminal, rows, cost, damping, penalties)

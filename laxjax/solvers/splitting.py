@@ -1,0 +1,175 @@
+"""ADMM in its Peaceman-Rachford form, accelerated by Halpern's anchoring with restarts.
+
+One block is the dynamics with the quadratic cost, solved by the Riccati recursion. The other is the projection
+of the weights onto their simplices, which projects the velocity onto its hull, and of the rows onto their cones.
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..relaxation.qp import Point, Program
+from . import cones, riccati
+from .first_order import Epoch, iterate
+from .lanes import choose, per_instance, total, widen
+from .optimality import (
+    Outcome,
+    Residuals,
+    as_point,
+    excess_prices,
+    minus_forces,
+    residuals,
+    row_values,
+)
+from .scales import Scales
+from .weights import project_simplex
+
+_E = lambda k, v: float(os.environ.get(k, v))
+# Penalties as multiples of the program's own curvatures.
+_WEIGHT_PENALTY = _E("WP", 0.1)
+_ROW_PENALTY = _E("RP", 3.0)
+_EPOCH = 50
+
+
+class Pair(NamedTuple):
+    """Something for the weights and something for each block of rows."""
+
+    weights: Array
+    rows: tuple[Array, ...]
+
+
+def penalties(scales: Scales, on_weights: Array, on_rows: Array) -> Pair:
+    return Pair(
+        _WEIGHT_PENALTY * on_weights[None, None, None] * scales.damping.weights,
+        tuple(_ROW_PENALTY * on_rows[None, None] * penalty for penalty in scales.penalties),
+    )
+
+
+def folded(point: Point, found: Residuals, penalty: Pair) -> Pair:
+    """The iteration's state: each primal quantity minus its multiplier over the penalty."""
+    rows = zip(found.rows, point.multipliers, penalty.rows, strict=True)
+    return Pair(
+        point.weights - excess_prices(found.prices) / penalty.weights, tuple(s - z / r for s, z, r in rows)
+    )
+
+
+def projected(program: Program, state: Pair) -> Pair:
+    rows = (cones.project(a, block.cone) for a, block in zip(state.rows, program.blocks, strict=True))
+    return Pair(project_simplex(state.weights), tuple(rows))
+
+
+class Run(NamedTuple):
+    state: Pair
+    point: Point
+    #: The fixed-point residual, squared, in units of cost.
+    residual: Pair
+    definite: Array
+
+
+def advance(
+    program: Program,
+    scales: Scales,
+    penalty: Pair,
+    point: Point,
+    state: Pair,
+    anchor: Pair,
+    age: Array,
+    count: int,
+) -> Run:
+    """Takes `count` steps, `age` steps after the last restart."""
+    width, dtype = age.shape[-1], state.weights.dtype
+    slight = float(jnp.finfo(dtype).eps) ** 0.5
+    damping = jax.tree.map(lambda a: slight * a, scales.damping)._replace(weights=penalty.weights)
+    terms = [
+        riccati.Penalty(b.matrix, r, b.terminal) for b, r in zip(program.blocks, penalty.rows, strict=True)
+    ]
+    factors = riccati.factorise(program, terms, damping)
+
+    def step(index: Array, run: Run) -> Run:
+        near = projected(program, run.state)
+        target = jax.tree.map(lambda p, a: 2 * p - a, near, run.state)
+        pulls = [
+            r * (t - b.offset) for r, t, b in zip(penalty.rows, target.rows, program.blocks, strict=True)
+        ]
+        gradients = minus_forces(program, (program.running.gradient, program.terminal.gradient), pulls)
+        prices = program.weight_cost + penalty.weights * (program.anchor - target.weights)
+        solved = riccati.solve(program, factors, *widen(gradients, width), prices, program.defect)
+        reached = Pair(program.anchor + solved.weights, row_values(program, solved.running, solved.terminal))
+        miss = jax.tree.map(jnp.subtract, reached, near)
+        multipliers = tuple(
+            r * (p - a) for r, p, a in zip(penalty.rows, near.rows, run.state.rows, strict=True)
+        )
+        pull = 1 / (age + (index + 2).astype(dtype))
+
+        def anchored(a: Array, change: Array, start: Array) -> Array:
+            reflected = a + 2 * change
+            return reflected + per_instance(pull, a) * (start - reflected)
+
+        return run._replace(
+            state=jax.tree.map(anchored, run.state, miss, anchor),
+            point=as_point(program, solved._replace(weights=near.weights), multipliers),
+            residual=miss,
+        )
+
+    run = lax.fori_loop(0, count, step, Run(state, point, state, factors.definite))
+    return run._replace(residual=jax.tree.map(lambda r, m: total(r * m * m), penalty, run.residual))
+
+
+class _Memory(NamedTuple):
+    state: Pair
+    anchor: Pair
+    age: Array
+    gains: tuple[Array, Array]
+    at_restart: Array
+    previous: Array
+
+
+def split(program: Program, scales: Scales, start: Outcome, tol: Array, max_steps: int) -> Outcome:
+    """ADMM alone, to the tolerance."""
+    ones = jnp.ones_like(scales.cost)
+    count = min(_EPOCH, max_steps)
+
+    def epoch(memory: _Memory, outcome: Outcome) -> Epoch[_Memory]:
+        penalty = penalties(scales, *memory.gains)
+        run = advance(program, scales, penalty, outcome.point, memory.state, memory.anchor, memory.age, count)
+        residual, age = sum(jax.tree.leaves(run.residual), jnp.zeros_like(ones)), memory.age + count
+        restart = (
+            (residual < 0.04 * memory.at_restart)
+            | ((residual < 0.64 * memory.at_restart) & (residual > memory.previous))
+            | (age > 0.3 * (outcome.steps + count).astype(age.dtype))
+        )
+        gains, state = _rebalanced(program, penalty, memory, run.state)
+        fresh = _Memory(state, state, 0 * age, gains, residual, residual)
+        kept = memory._replace(state=run.state, age=age, previous=residual)
+        return Epoch(choose(restart, fresh, kept), run.point)
+
+    state = folded(start.point, residuals(program, start.point), penalties(scales, ones, ones))
+    memory = _Memory(state, state, 0 * ones, (ones, ones), jnp.inf * ones, jnp.inf * ones)
+    return iterate(program, scales, start, memory, epoch, count, tol, max_steps)
+
+
+def _rebalanced(
+    program: Program, penalty: Pair, memory: _Memory, state: Pair
+) -> tuple[tuple[Array, Array], Pair]:
+    """Moves each penalty towards the ratio of dual to primal travel since the last restart."""
+    near, before = projected(program, state), projected(program, memory.anchor)
+    primal = jax.tree.map(lambda r, p, q: total(r * (p - q) ** 2), penalty, near, before)
+    forces = jax.tree.map(jnp.subtract, near, state)
+    change = jax.tree.map(lambda f, q, a: f - (q - a), forces, before, memory.anchor)
+    change = change._replace(weights=change.weights - total(near.weights * change.weights, -2)[..., None, :])
+    dual = jax.tree.map(lambda r, d: total(r * d * d), penalty, change)
+
+    def factor(primal: Array, dual: Array, gain: Array) -> Array:
+        ratio = jnp.clip(jnp.where((primal > 0) & (dual > 0), (dual / primal) ** 0.25, 1), 0.2, 5)
+        return jnp.clip(gain * ratio, 1e-4, 1e4) / gain
+
+    zero = jnp.zeros_like(memory.age)
+    on_weights = factor(primal.weights, dual.weights, memory.gains[0])
+    on_rows = factor(sum(primal.rows, zero), sum(dual.rows, zero), memory.gains[1])
+    rows = tuple(p - f / on_rows[None, None] for p, f in zip(near.rows, forces.rows, strict=True))
+    gains = (memory.gains[0] * on_weights, memory.gains[1] * on_rows)
+    return gains, Pair(near.weights - forces.weights / on_weights[None, None, None], rows)

@@ -1,0 +1,57 @@
+"""The outcome of a solve."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """One code per instance. `solution.status == Status.SOLVED` works under `jit` and `vmap`."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    MAX_STEPS = 2
+    INVALID_INPUT = 3
+    STALLED = 4
+    LOCALLY_INFEASIBLE = 5
+    NONSMOOTH = 6
+
+    @property
+    def message(self) -> str:
+        return _TEXT[self][0]
+
+    @property
+    def remedy(self) -> str:
+        return _TEXT[self][1]
+
+
+#: Marks an instance that a solver is still working on.
+RUNNING = -1
+
+_TEXT = {
+    Status.SOLVED: ("The optimality conditions hold to the tolerance.", "Nothing to do."),
+    Status.INFEASIBLE: (
+        "No relaxed trajectory from this state meets the constraints.",
+        "Widen the constraints, lengthen the horizon, or soften a Constraint with `penalty`.",
+    ),
+    Status.MAX_STEPS: (
+        "The solver ran out of steps before it reached the tolerance.",
+        "Raise `max_steps` or `tol` on the solver, or pass a `warm_start`.",
+    ),
+    Status.INVALID_INPUT: (
+        "The state, parameters, times, sets or warm start hold a NaN, an infinity or an impossible value, "
+        "or a function is not finite at the starting point.",
+        "Check those inputs; for a function with a limited domain, pass a `guess` inside it.",
+    ),
+    Status.STALLED: (
+        "The solver stopped making progress before it reached the tolerance.",
+        "Enable float64 (`jax_enable_x64`), raise `tol`, or, on a nonlinear problem, try another `guess`.",
+    ),
+    Status.LOCALLY_INFEASIBLE: (
+        "The local method ended where it cannot reduce the constraint violation. A solution may still exist.",
+        "Try another `guess` or `multistart`, or soften a Constraint with `penalty`.",
+    ),
+    Status.NONSMOOTH: (
+        "The solver did not converge, and a function has a kink that Newton steps cannot cross.",
+        "Write absolute values, norms and maxima in a cost as `laxjax.Norm` terms, and hinges as a "
+        "Constraint with `penalty`; or smooth the function.",
+    ),
+}

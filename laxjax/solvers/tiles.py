@@ -1,0 +1,132 @@
+"""Routes `vmap` to kernels that keep the instances on the last axis, in tiles that suit the platform."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, PyTree
+
+from .fusion import fusing
+from .lanes import widen
+
+T = TypeVar("T")
+
+#: Instances per tile on a CPU. A slow instance holds up only its own tile.
+import os
+
+TILE = int(os.environ.get("TILE", 16))
+# Below this many instances a padded tile is slower than one solve after another.
+_SMALLEST_TILE = 6
+# Past this many numbers per instance, tiles only cost memory: the instance's own loops fill the registers.
+_LARGEST_TILED = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    kernel: Callable[..., Any]
+    arguments: Any
+    results: tuple[jax.ShapeDtypeStruct, ...]
+
+    def __call__(self, *leaves: Array) -> list[Array]:
+        width = max(leaf.shape[-1] for leaf in leaves)
+        return widen(jax.tree.leaves(self.kernel(*jax.tree.unflatten(self.arguments, leaves))), width)
+
+
+def run_in_lanes(kernel: Callable[..., T], arguments: tuple[PyTree, ...], like: T | None = None) -> T:
+    """Calls `kernel` on one instance, or under `vmap` on many. `like` saves tracing it for its shapes."""
+    if like is None:
+        lane = jax.eval_shape(
+            lambda a: kernel(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], a)), arguments
+        )
+        like = jax.tree.map(lambda r: jax.ShapeDtypeStruct(r.shape[:-1], r.dtype), lane)
+    leaves, tree = jax.tree.flatten(arguments)
+    results, result_tree = jax.tree.flatten(like)
+    call = _Call(kernel, tree, tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results))
+    outputs = _lanes_p.bind(*(jnp.asarray(leaf)[None] for leaf in leaves), call=call)
+    return jax.tree.unflatten(result_tree, [output[0] for output in outputs])
+
+
+def _count(leaves: Sequence[Any]) -> int:
+    """Every operand leads with an axis that has the length of the batch, or one if it is shared."""
+    return next((leaf.shape[0] for leaf in leaves if leaf.shape[0] != 1), 1)
+
+
+def _abstract(*leaves: Any, call: _Call) -> list[Any]:
+    return [jax.core.ShapedArray((_count(leaves), *r.shape), r.dtype) for r in call.results]
+
+
+def _batch(
+    leaves: Sequence[Array], axes: Sequence[int | None], *, call: _Call
+) -> tuple[list[Array], list[int]]:
+    led = [
+        a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(leaves, axes, strict=True)
+    ]
+    outer = _count(led)
+    within = next((a.shape[1] for a in led if a.shape[1] != 1), 1)
+
+    def merge(a: Array) -> Array:
+        if a.shape[:2] == (1, 1):
+            return a[0]
+        return jnp.broadcast_to(a, (outer, within, *a.shape[2:])).reshape(outer * within, *a.shape[2:])
+
+    outputs = _lanes_p.bind(*map(merge, led), call=call)
+    return [a.reshape(outer, within, *a.shape[1:]) for a in outputs], [0] * len(outputs)
+
+
+def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
+    if _count(leaves) == 0:
+        return [jnp.zeros((0, *r.shape), r.dtype) for r in call.results]
+    return [jnp.moveaxis(a, -1, 0) for a in call(*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))]
+
+
+def _tile_by_tile(*leaves: Array, call: _Call) -> list[Array]:
+    count = _count(leaves)
+    if count == 0:
+        return _all_at_once(*leaves, call=call)
+    size = sum(math.prod(leaf.shape[1:]) for leaf in leaves)
+    width = TILE if count >= _SMALLEST_TILE and size <= _LARGEST_TILED else 1
+
+    def tile(index: Array, outputs: list[Array]) -> list[Array]:
+        # The last tile overlaps the one before it, which needs no padded copy of the operands.
+        start = jnp.minimum(index * width, max(count - width, 0))
+        operands = [
+            leaf if leaf.shape[0] == 1 else lax.dynamic_slice_in_dim(leaf, start, width) for leaf in leaves
+        ]
+        with fusing(True):
+            results = call(*(jnp.moveaxis(a, 0, -1) for a in operands))
+        return [
+            lax.dynamic_update_slice_in_dim(output, jnp.moveaxis(result, -1, 0), start, 0)
+            for output, result in zip(outputs, results, strict=True)
+        ]
+
+    if count < width:
+        leaves = tuple(a if a.shape[0] == 1 else jnp.resize(a, (width, *a.shape[1:])) for a in leaves)
+    empty = [jnp.zeros((max(count, width), *r.shape), r.dtype) for r in call.results]
+    return [a[:count] for a in lax.fori_loop(0, -(-count // width), tile, empty)]
+
+
+@functools.partial(jax.jit, static_argnames="call")
+def _evaluate(*leaves: Array, call: _Call) -> list[Array]:
+    return _lanes_p.bind(*leaves, call=call)
+
+
+def _eagerly(*leaves: Array, call: _Call) -> list[Array]:
+    with jax.disable_jit(False):
+        return _evaluate(*leaves, call=call)
+
+
+# A primitive, so that the kernel is traced once, for the platform and batch that it will really run on.
+_lanes_p = Primitive("laxjax_lanes")
+_lanes_p.multiple_results = True
+_lanes_p.def_abstract_eval(_abstract)
+_lanes_p.def_impl(_eagerly)
+batching.primitive_batchers[_lanes_p] = _batch
+mlir.register_lowering(_lanes_p, mlir.lower_fun(_all_at_once, multiple_results=True))
+mlir.register_lowering(_lanes_p, mlir.lower_fun(_tile_by_tile, multiple_results=True), platform="cpu")

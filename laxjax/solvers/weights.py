@@ -1,0 +1,72 @@
+"""Simplex weights: projection onto them, and their elimination from a Newton system in linear time."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .lanes import anywhere, largest, sweep, total
+
+
+def project_simplex(point: Array) -> Array:
+    """Michelot's method, which needs no sort: the threshold rises until its support stops shrinking."""
+    point = point - largest(point, -2)[..., None, :]
+
+    def raise_threshold(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        threshold, _ = state
+        above = point > threshold[..., None, :]
+        raised = (total(jnp.where(above, point, 0), -2) - 1) / total(above.astype(point.dtype), -2)
+        return jnp.maximum(raised, threshold), anywhere(largest(raised - threshold) > 0)
+
+    start = jnp.full((*point.shape[:-2], point.shape[-1]), -1, point.dtype)
+    threshold, _ = lax.while_loop(lambda state: state[1], raise_threshold, (start, jnp.array(True)))
+    return jnp.maximum(point - threshold[..., None, :], 0)
+
+
+class Elimination(NamedTuple):
+    """A QR factorisation of the centred features in the metric of the weights' curvature `D`.
+
+    A step is `D^(-1/2) (basis' ξ + a part that moves no feature)`. It moves the features by `factor' ξ` and
+    costs `|ξ|² / 2`. The features' covariance tends to a singular matrix, so it is never formed or inverted.
+    """
+
+    root: Array  # (K, G, M): D^(-1/2)
+    portion: Array  # (K, G, M): D^-1, normalised over each simplex
+    basis: Array  # (K, r, G, M)
+    factor: Array  # (K, r, r)
+
+    def split(self, gradient: Array) -> tuple[Array, Array]:
+        """The gradient in the scaled weights, and its components along the basis."""
+        scaled = self.root * (gradient - total(self.portion * gradient, -2)[..., None, :])
+        return scaled, total(self.basis * scaled[:, None], (2, 3))
+
+    def step(self, scaled: Array, along: Array, coordinates: Array) -> Array:
+        step = self.root * (total(self.basis * (coordinates + along)[:, :, None, None], 1) - scaled)
+        # Rounding in the centring is magnified by a large root; put it back where it came from.
+        return step - self.portion * total(step, -2)[..., None, :]
+
+
+def eliminate(features: Array, compliance: Array) -> Elimination:
+    """Modified Gram-Schmidt, for weights whose curvature is `1 / compliance`."""
+    root = jnp.sqrt(compliance)
+    portion = compliance * (1 / total(compliance, -2))[..., None, :]
+    columns = root[:, None] * (features - total(portion[:, None] * features, -2)[..., None, :])
+    steps, rank = columns.shape[:2]
+    precision = jnp.finfo(columns.dtype)
+    # A column that the earlier ones already span is rounding noise: it fades out instead of being normalised.
+    noise = float(precision.eps) ** 1.5 * total(columns * columns, (2, 3)) + precision.tiny
+    order = jnp.arange(rank)[None, :, None]
+
+    def orthogonalise(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, factor = state
+        products = total(columns[:, j][:, None] * columns, (2, 3))
+        inverse = lax.rsqrt(products[:, j] + noise[:, j])[:, None]
+        row = jnp.where(order >= j, products * inverse, 0)
+        unit = columns[:, j][:, None] * inverse[:, :, None, None]
+        current = (order == j)[:, :, None]
+        columns = jnp.where(current[..., None], unit, columns - unit * row[:, :, None, None])
+        return columns, jnp.where(current, row[:, None], factor)
+
+    empty = jnp.zeros((steps, rank, rank, columns.shape[-1]), columns.dtype)
+    return Elimination(root, portion, *sweep(rank, orthogonalise, (columns, empty)))
