@@ -1,0 +1,138 @@
+"""Derivative rules for a solution that is already known.
+
+Each rule is written in terms of differentiable functions of the solution, so it can be differentiated again, in
+either mode and to any order.
+"""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from ..relaxation.expansion import Flattened, evaluate, expand, lagrangian
+from ..relaxation.qp import Point, Program
+from ..relaxation.transcription import Transcription
+from .active import Active, find_active, solve_active
+
+T = TypeVar("T")
+
+
+def frozen_unless(ok: Array, tree: T) -> T:
+    """The same numbers, with derivative zero unless `ok`, even where the derivative would be NaN."""
+
+    def gate(a: Any) -> Any:
+        return jnp.where(ok, a, lax.stop_gradient(a)) if eqx.is_inexact_array(a) else a
+
+    return jax.tree.map(gate, tree)
+
+
+def _along(function: Any, problem: Transcription, tangent: Transcription) -> Any:
+    """The derivative of `function` along `tangent`, moving only the leaves that really move."""
+    leaves, tree = jax.tree.flatten(problem)
+    moving = {i: t for i, t in enumerate(tree.flatten_up_to(tangent)) if not isinstance(t, SymbolicZero)}
+    moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(tree.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def _flatten_multipliers(point: Point, sides: Flattened) -> Point:
+    """On the side of a cone the multiplier is normal to it, so its first entry says all."""
+
+    def flatten(dual: Array, side: Array | None) -> Array:
+        if side is None:
+            return dual
+        cones = dual.reshape(*side.shape, -1)
+        tail = (jnp.arange(cones.shape[-1]) > 0)[None, None]
+        return jnp.where(side[..., None] & tail, 0, cones).reshape(dual.shape)
+
+    return dataclasses.replace(point, multipliers=tuple(map(flatten, point.multipliers, sides or ())))
+
+
+def _restore_multiplier(dual: Array, rows: Array, side: Array | None) -> Array:
+    if side is None:
+        return dual
+    cones, side = dual.reshape(*side.shape, -1), side[..., None]
+    tail = jnp.where(side, rows.reshape(cones.shape)[..., 1:], 1)
+    normal = -cones[..., :1] * tail / jnp.linalg.norm(tail, axis=-1, keepdims=True)
+    return jnp.concatenate([cones[..., :1], jnp.where(side, normal, cones[..., 1:])], -1).reshape(dual.shape)
+
+
+@jax.custom_jvp
+def _stationary(problem: Transcription, point: Point, program: Program, active: Active) -> Point:
+    """`point`, as the function of `problem` that keeps the Lagrangian stationary on the active set."""
+    return point
+
+
+def _stationary_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    problem, _, program, active = primals
+    point = _stationary(*primals)
+
+    def conditions(problem: Transcription, point: Point) -> Point:
+        return jax.grad(lagrangian, 1)(problem, point, active.sides)
+
+    push = _along(lambda moved: conditions(moved, point), problem, tangents[0])
+    # One flat vector, since JAX cannot transpose a solve whose right side has parts that are known zeros.
+    right, unravel = ravel_pytree(push)
+
+    def hessian(direction: Array) -> Array:
+        return ravel_pytree(jax.jvp(lambda p: conditions(problem, p), (point,), (unravel(direction),))[1])[0]
+
+    def inverse(_: Any, right: Array) -> Array:
+        return ravel_pytree(solve_active(program, active, unravel(right)))[0]
+
+    return point, unravel(lax.custom_linear_solve(hessian, -right, inverse, symmetric=True))
+
+
+_stationary.defjvp(_stationary_rule, symbolic_zeros=True)
+
+
+def _tracked(problem: Transcription, point: Point) -> Point:
+    fixed, point = lax.stop_gradient((problem, point))
+    program = expand(fixed, point)
+    active = find_active(program, point)
+    if all(side is None for side in active.sides):
+        return _stationary(problem, point, program, active)
+    flat = _flatten_multipliers(point, active.sides)
+    flat = _stationary(problem, flat, expand(fixed, flat, active.sides), active)
+    duals = map(_restore_multiplier, flat.multipliers, evaluate(problem, flat).rows, active.sides)
+    return dataclasses.replace(flat, multipliers=tuple(duals))
+
+
+@jax.custom_jvp
+def optimal_point(problem: Transcription, point: Point) -> Point:
+    """`point`, differentiable as the solution of `problem`."""
+    return point
+
+
+def _point_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    problem, point = primals
+    return optimal_point(problem, point), _along(lambda p: _tracked(p, point), problem, tangents[0])
+
+
+optimal_point.defjvp(_point_rule, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def optimal_value(problem: Transcription, point: Point, value: Array) -> Array:
+    """`value`, differentiable as the optimum of `problem` by the envelope theorem, with no further solve."""
+    return value
+
+
+def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, point, value = primals
+    tracked = optimal_point(problem, point)
+    return optimal_value(problem, point, value), _along(
+        lambda p: lagrangian(p, tracked), problem, tangents[0]
+    )
+
+
+optimal_value.defjvp(_value_rule, symbolic_zeros=True)

@@ -1,0 +1,110 @@
+"""`solve` and `value`."""
+
+import warnings
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..problem import Problem, bind, freeze
+from ..problem.binding import cast
+from ..relaxation.transcription import transcribe
+from ..sets.arrays import as_floats, is_concrete, require
+from ..solvers.admm import ADMM
+from ..solvers.solver import Solver
+from ..solvers.status import Status
+from .pipeline import Request, solution_of, value_and_status
+from .solution import Solution
+from .starting import Guess, check_warm_start
+
+T = TypeVar("T")
+
+DEFAULT_SOLVER = ADMM()
+_UNCONVERGED = (Status.MAX_STEPS, Status.STALLED, Status.NONSMOOTH)
+
+
+def prepare(
+    problem: Problem,
+    x0: Any,
+    params: Any = None,
+    solver: Solver = DEFAULT_SOLVER,
+    warm_start: Solution | None = None,
+    guess: Guess | None = None,
+    smoothing: Any = 0.0,
+) -> Request:
+    """Checks the arguments, traces the user's functions afresh, and finds their structure."""
+    if not isinstance(solver, Solver):
+        raise TypeError(f"`solver` is {solver!r}. Pass ADMM() or ProjectedGradient(), with the parentheses.")
+    if guess is not None and not isinstance(guess, Guess):
+        raise TypeError(f"`guess` is a {type(guess).__name__}. Pass Guess(states=..., controls=...).")
+    model, x0 = bind(problem, x0, params)
+    smoothing = cast(as_floats(smoothing, "smoothing", 0), x0.dtype)
+    require(~(smoothing < 0), "`smoothing` is negative. Pass zero or a positive number.")
+    relaxed = transcribe(model, x0, smoothing)
+    if warm_start is not None:
+        check_warm_start(relaxed, warm_start)
+        warm_start = eqx.tree_at(lambda s: s.carried.params, warm_start, freeze(None))
+    return Request(relaxed, freeze(params), solver, guess, warm_start)
+
+
+def report(result: T, status: Array, throw: bool) -> T:
+    """Raises on any failure if asked to. Otherwise warns, where it can, of a solve that did not converge."""
+    failures = [code for code in Status if code != Status.SOLVED]
+    if is_concrete(status):
+        for code in failures:
+            if (np.asarray(status) == code).any():
+                text = f"{code.name}: {code.message} {code.remedy}"
+                if throw:
+                    raise RuntimeError(text)
+                if code in _UNCONVERGED:
+                    warnings.warn(text, RuntimeWarning, stacklevel=3)
+    elif throw:
+        texts = [f"{code.name}: {code.message} {code.remedy}" for code in Status]
+        return eqx.branched_error_if(result, status != Status.SOLVED, jax.lax.stop_gradient(status), texts)
+    return result
+
+
+def solve(
+    problem: Problem,
+    x0: Any,
+    params: Any = None,
+    *,
+    solver: Solver = DEFAULT_SOLVER,
+    warm_start: Solution | None = None,
+    guess: Guess | None = None,
+    smoothing: Any = 0.0,
+    throw: bool = False,
+) -> Solution:
+    """Solves the relaxed problem from `x0`. Works under `jit`, `vmap` and differentiation.
+
+    Args:
+        problem: The problem.
+        x0: The state at `problem.times[0]`.
+        params: Any pytree; the problem's functions receive it as `p`.
+        solver: `ADMM()` or `ProjectedGradient()`.
+        warm_start: An earlier solution on a grid of the same length. A failed one is ignored.
+        guess: Where a nonlinear problem starts, when there is no usable `warm_start`.
+        smoothing: Adds `smoothing / 2 * ∫ |w - 1/M|² dt` to the cost, so that the weights respond to small
+            changes. It is a cost per unit time, and raises the value by at most `smoothing * T / 2` a simplex.
+        throw: Whether any status but `SOLVED` raises an error.
+    """
+    solution = solution_of(prepare(problem, x0, params, solver, warm_start, guess, smoothing))
+    return report(solution, solution.status, throw)
+
+
+def value(
+    problem: Problem,
+    x0: Any,
+    params: Any = None,
+    *,
+    solver: Solver = DEFAULT_SOLVER,
+    warm_start: Solution | None = None,
+    guess: Guess | None = None,
+    smoothing: Any = 0.0,
+    throw: bool = False,
+) -> Float[Array, ""]:
+    """The value `V(x0, times[0])`: `+inf` if infeasible, and NaN on any other failure. See `solve`."""
+    found, status = value_and_status(prepare(problem, x0, params, solver, warm_start, guess, smoothing))
+    return report(found, status, throw)

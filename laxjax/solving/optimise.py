@@ -1,0 +1,24 @@
+"""Solves a transcription over its present vertices, by the shortest path that its structure allows."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ..relaxation.expansion import displaced, expand
+from ..relaxation.transcription import Transcription
+from ..solvers.solver import Solver, Start, solve_program
+from .result import Beginning, Result
+from .sequential import solve_sequentially
+
+
+def optimise(problem: Transcription, solver: Solver, beginning: Beginning) -> Result:
+    if not problem.layout.quadratic:
+        return solve_sequentially(problem, solver, beginning)
+    point, dtype = beginning.point, problem.x0.dtype
+    program = expand(problem, point)
+    if not beginning.strict:
+        program = dataclasses.replace(program, initial=())
+    start = Start(point.costates, point.multipliers, beginning.warm, beginning.status)
+    outcome = solve_program(solver, program, start, jnp.array(solver.tolerance(dtype), dtype))
+    convex = jnp.array(True) if program.convex is None else program.convex
+    return Result(displaced(point, outcome.point), outcome.errors, outcome.status, outcome.steps, convex)

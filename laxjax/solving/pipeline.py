@@ -1,0 +1,126 @@
+"""One solve from end to end, on arrays alone: start, optimise, attach derivatives, report."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
+from ..problem import Frozen
+from ..relaxation.duration import stretched_times
+from ..relaxation.qp import Point
+from ..relaxation.transcription import Transcription
+from ..solvers.solver import Solver
+from ..solvers.status import Status
+from .optimise import optimise
+from .result import Result
+from .solution import Carried, Solution
+from .starting import Guess, all_finite, begin
+
+
+class Request(NamedTuple):
+    problem: Transcription
+    params: Frozen
+    solver: Solver
+    guess: Guess | None = None
+    warm_start: Solution | None = None
+
+
+def _solved(request: Request, strict: bool) -> Result:
+    problem, params, solver, guess, warm = lax.stop_gradient(request)
+    beginning = begin(problem, all_finite(params), guess, warm, strict)
+    result = optimise(problem, solver, beginning)
+    status = result.status
+    if not problem.layout.smooth:
+        lost = (status == Status.STALLED) | (status == Status.INVALID_INPUT)
+        lost = lost | ((status == Status.MAX_STEPS) & (result.steps < solver.max_steps))
+        status = jnp.where(lost & (beginning.status != Status.INVALID_INPUT), Status.NONSMOOTH, status)
+    # Failed instances keep finite arrays, so that masking them by `ok` is safe.
+    point = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), result.point)
+    return result._replace(point=point, status=status.astype(jnp.int32))
+
+
+def _value(problem: Transcription, result: Result, unconverged: Array | float) -> Array:
+    ok, status = result.status == Status.SOLVED, result.status
+    value = optimal_value(frozen_unless(ok, problem), result.point, result.errors.value)
+    failed = jnp.where(
+        status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.INVALID_INPUT, jnp.nan, unconverged)
+    )
+    return jnp.where(ok, value, failed)
+
+
+@jax.jit
+def value_and_status(request: Request) -> tuple[Array, Array]:
+    result = _solved(request, True)
+    return _value(request.problem, result, jnp.nan), result.status
+
+
+def _convex_in_direct(problem: Transcription, point: Point) -> Array:
+    """Checks what could not be proved: that a cost quadratic in the direct controls curves upward."""
+    controls = problem.layout.controls
+    if controls.proved:
+        return jnp.array(True)
+    stages = problem.stages()
+
+    def spectrum(t: Array, x: Array, vertices: Array, direct: Array) -> Array:
+        u = problem.candidates(vertices, direct)[0, 0]
+        hessian = jax.hessian(problem.model.running_cost, 2)(t, x, u)
+        return jnp.linalg.eigvalsh(hessian[controls.direct][:, controls.direct])
+
+    spectra = jax.vmap(spectrum)(stages.t, point.states[:-1], stages.vertices, point.direct)
+    return (spectra[:, 0] >= -100 * jnp.finfo(spectra.dtype).eps * jnp.abs(spectra).max(1)).all()
+
+
+def _mixture(problem: Transcription, point: Point) -> tuple[Array, Array, Array]:
+    """The flat weights and vertices, and the mean control. Direct controls ride on the first simplex."""
+    vertices = problem.vertices
+    if len(problem.layout.controls.direct):
+        shape = (problem.steps, *vertices.shape[-3:])
+        vertices = (
+            jnp.broadcast_to(vertices, shape).at[:, 0].add(jax.vmap(problem.embed)(point.direct)[:, None])
+        )
+    vertices = vertices.reshape(*vertices.shape[:-3], -1, vertices.shape[-1])
+    weights = point.weights.reshape(problem.steps, -1)
+    return weights, vertices, (weights[:, :, None] * vertices.reshape(-1, *vertices.shape[-2:])).sum(1)
+
+
+@functools.partial(jax.jit, static_argnames="strict")
+def solution_of(request: Request, strict: bool = True) -> Solution:
+    """With `strict` off, the first state need not meet the constraints, as in a closed loop."""
+    result = _solved(request, strict)
+    ok, layout, n = result.status == Status.SOLVED, request.problem.layout, len(request.problem.x0)
+    problem, n = frozen_unless(ok, request.problem), n - layout.free_time
+    point = optimal_point(problem, result.point)
+    times = problem.model.times
+    times = stretched_times(times, point.states[0, n]) if layout.free_time else times
+    states, lengths = point.states[:, :n], jnp.diff(times)
+    velocities = jnp.diff(states, axis=0) / jnp.where(lengths > 0, lengths, 1)[:, None]
+    weights, vertices, controls = _mixture(problem, point)
+    public = frozen_unless(
+        ok, (times, states, velocities, controls, weights, vertices, point.costates[:, :n])
+    )
+    fixed = result.point
+    return Solution(
+        _value(request.problem, result, result.errors.value),
+        *public,
+        status=result.status,
+        is_global=ok & result.convex,
+        exact_hull=layout.controls.exact & _convex_in_direct(lax.stop_gradient(problem), fixed),
+        iterations=result.steps,
+        primal_residual=result.errors.primal,
+        dual_residual=result.errors.dual,
+        duality_gap=result.errors.gap,
+        carried=Carried(
+            request.problem.x0[:n],
+            request.params,
+            fixed.direct,
+            fixed.final,
+            fixed.multipliers,
+            fixed.costates[:, n:],
+            None,
+        ),
+        groups=problem.vertices.shape[-3],
+    )

@@ -1,0 +1,92 @@
+"""The result of a solve."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..problem import Frozen
+from ..sets.arrays import is_concrete
+from ..solvers.status import Status
+
+
+class Carried(NamedTuple):
+    """What synthesis and warm starts need beyond the public fields. It is not a public interface."""
+
+    x0: Array
+    params: Frozen
+    direct: Array
+    final: Array
+    multipliers: tuple[Array, ...]
+    #: The costate of the duration, under a free final time.
+    hidden_costates: Array
+    #: The vertices of each simplex on each step, where they were refined.
+    refined: Array | None
+
+
+class Solution(eqx.Module):
+    """The optimum of the relaxed problem. Under `vmap` every field gains a leading axis.
+
+    Attributes:
+        value: The optimal cost; `+inf` if infeasible, NaN if the input was invalid. Under any other status
+            but `SOLVED` it is the last iterate's cost.
+        times: The grid, stretched to the optimal final time if that is free.
+        states: The relaxed trajectory.
+        velocities: Its mean velocity over each step.
+        controls: The mean control over each step, which need not lie in the control set.
+        weights: The weight of each vertex on each step. With several `groups`, their simplices stand side by
+            side, each with the same number of columns and each summing to one.
+        vertices: The controls that the weights mix, `(M, m)`, or `(K, M, m)` if they change from step to step.
+            A group's vertices are zero outside its own components.
+        costates: The gradient of the cost to go; `costates[0]` is that of the value in `x0`.
+        status: A `Status` code.
+        is_global: Whether the problem was solved and is convex, by proof or by declaration.
+        exact_hull: Whether the whole convex hull was used, rather than a sample of it.
+        iterations: The solver's steps.
+        primal_residual: The largest violation of the dynamics or a constraint, relative to its size.
+        dual_residual: The error in the costate equations, relative to the size of the cost.
+        duality_gap: The error bound on the value that the solver stopped on.
+        groups: The number of simplices.
+    """
+
+    value: Float[Array, ""]
+    times: Float[Array, " K+1"]
+    states: Float[Array, "K+1 n"]
+    velocities: Float[Array, "K n"]
+    controls: Float[Array, "K m"]
+    weights: Float[Array, "K M"]
+    vertices: Float[Array, "*K M m"]
+    costates: Float[Array, "K+1 n"]
+    status: Int[Array, ""]
+    is_global: Bool[Array, ""]
+    exact_hull: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    primal_residual: Float[Array, ""]
+    dual_residual: Float[Array, ""]
+    duality_gap: Float[Array, ""]
+    carried: Carried
+    groups: int = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return jnp.asarray(self.status) == Status.SOLVED
+
+    @property
+    def message(self) -> str:
+        """What each status present means, and what to do about it. Not available under `jit`."""
+        codes = map(Status, np.unique(self.status))
+        return "\n".join(f"{code.name}: {code.message} {code.remedy}" for code in codes)
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.status) or not is_concrete(self.status, self.value):
+            return "Solution(traced)"
+        if self.status.ndim:
+            codes, counts = np.unique(self.status, return_counts=True)
+            tally = [f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)]
+            return f"Solution({', '.join([f'batch of shape {self.status.shape}', *tally])})"
+        return (
+            f"Solution(status={Status(int(self.status)).name}, value={float(self.value):.8g}, "
+            f"is_global={bool(self.is_global)}, iterations={int(self.iterations)})"
+        )
