@@ -5,6 +5,7 @@ either mode and to any order.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -32,7 +33,7 @@ def frozen_unless(ok: Array, tree: T) -> T:
     return jax.tree.map(gate, tree)
 
 
-def _along(function: Any, problem: Transcription, tangent: Transcription) -> Any:
+def along(function: Any, problem: Transcription, tangent: Transcription) -> Any:
     """The derivative of `function` along `tangent`, moving only the leaves that really move."""
     leaves, tree = jax.tree.flatten(problem)
     moving = {i: t for i, t in enumerate(tree.flatten_up_to(tangent)) if not isinstance(t, SymbolicZero)}
@@ -79,7 +80,7 @@ def _stationary_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     def conditions(problem: Transcription, point: Point) -> Point:
         return jax.grad(lagrangian, 1)(problem, point, active.sides)
 
-    push = _along(lambda moved: conditions(moved, point), problem, tangents[0])
+    push = along(lambda moved: conditions(moved, point), problem, tangents[0])
     # One flat vector, since JAX cannot transpose a solve whose right side has parts that are known zeros.
     right, unravel = ravel_pytree(push)
 
@@ -95,16 +96,36 @@ def _stationary_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
 _stationary.defjvp(_stationary_rule, symbolic_zeros=True)
 
 
-def _tracked(problem: Transcription, point: Point) -> Point:
+def _on_active_set(
+    problem: Transcription, point: Point, move: Callable[[Transcription, Point, Program, Active], Point]
+) -> Point:
+    """Applies `move` to the point in the form where every active constraint is a smooth equation."""
     fixed, point = lax.stop_gradient((problem, point))
-    program = expand(fixed, point)
+    program = _with_sizes(fixed, expand(fixed, point))
     active = find_active(program, point)
     if all(side is None for side in active.sides):
-        return _stationary(problem, point, program, active)
+        return move(problem, point, program, active)
     flat = _flatten_multipliers(point, active.sides)
-    flat = _stationary(problem, flat, expand(fixed, flat, active.sides), active)
+    flat = move(problem, flat, _with_sizes(fixed, expand(fixed, flat, active.sides)), active)
     duals = map(_restore_multiplier, flat.multipliers, evaluate(problem, flat).rows, active.sides)
     return dataclasses.replace(flat, multipliers=tuple(duals))
+
+
+def _with_sizes(problem: Transcription, program: Program) -> Program:
+    """Gives the variables that slide the vertices their scale, which is one width of the set."""
+    if not problem.slide_size:
+        return program
+    return dataclasses.replace(program, reach=program.reach.at[-problem.slide_size :].set(1))
+
+
+def newton_step(problem: Transcription, point: Point) -> Point:
+    """One Newton step on the optimality conditions, with the active set held. It is not differentiable."""
+
+    def step(problem: Transcription, point: Point, program: Program, active: Active) -> Point:
+        residual = jax.grad(lagrangian, 1)(problem, point, active.sides)
+        return jax.tree.map(jnp.subtract, point, solve_active(program, active, residual))
+
+    return _on_active_set(problem, point, step)
 
 
 @jax.custom_jvp
@@ -115,7 +136,9 @@ def optimal_point(problem: Transcription, point: Point) -> Point:
 
 def _point_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     problem, point = primals
-    return optimal_point(problem, point), _along(lambda p: _tracked(p, point), problem, tangents[0])
+    return optimal_point(problem, point), along(
+        lambda p: _on_active_set(p, point, _stationary), problem, tangents[0]
+    )
 
 
 optimal_point.defjvp(_point_rule, symbolic_zeros=True)
@@ -130,9 +153,7 @@ def optimal_value(problem: Transcription, point: Point, value: Array) -> Array:
 def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, point, value = primals
     tracked = optimal_point(problem, point)
-    return optimal_value(problem, point, value), _along(
-        lambda p: lagrangian(p, tracked), problem, tangents[0]
-    )
+    return optimal_value(problem, point, value), along(lambda p: lagrangian(p, tracked), problem, tangents[0])
 
 
 optimal_value.defjvp(_value_rule, symbolic_zeros=True)

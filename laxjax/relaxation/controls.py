@@ -23,8 +23,8 @@ from .structure import Facts, analyse
 _JOINT_VERTICES = 32
 # Past this many vertices, a polytope is cheaper as a variable.
 _POLYTOPE_VERTICES = 64
-# The first sample of a curved factor, which refinement then improves on.
-_FIRST_SAMPLE = 9
+# The first sample of a curved factor, and of a simplex with several, which refinement then improves on.
+_FIRST_SAMPLE, _FIRST_JOINT_SAMPLE = 9, 32
 
 
 class Role(enum.Enum):
@@ -45,6 +45,9 @@ class Controls:
     proved: bool
     #: Whether the first vertices and the direct factors span the whole hull.
     exact: bool
+    #: How many vertices of a simplex refinement follows at once, and how many slots it may overwrite.
+    followed: int
+    slots: int
 
     def having(self, *roles: Role) -> tuple[int, ...]:
         return tuple(index for index, role in enumerate(self.roles) if role in roles)
@@ -52,6 +55,17 @@ class Controls:
     def indices(self, chosen: Iterable[int]) -> np.ndarray:
         """The components of the control that belong to the chosen factors."""
         return np.array([i for index in chosen for i in self.components[index]], int)
+
+    def owned(self) -> np.ndarray:
+        """Whether each component of the control belongs to each simplex, `(G, m)`."""
+        everything = np.arange(sum(map(len, self.components)))
+        return np.stack([np.isin(everything, self.indices(group)) for group in self.groups])
+
+    def moving(self) -> np.ndarray:
+        """The curved components of each simplex, `(G, d)`, padded with `m`."""
+        rows = [self.indices(j for j in group if self.roles[j] is Role.CURVED) for group in self.groups]
+        size, m = max(map(len, rows)), sum(map(len, self.components))
+        return np.stack([np.pad(row, (0, size - len(row)), constant_values=m) for row in rows])
 
     @property
     def direct(self) -> np.ndarray:
@@ -133,7 +147,17 @@ class _Judge:
 
 
 def _count(part: Set, role: Role) -> int:
+    """How many choices a factor adds to its simplex, a curved one counting its separate pieces."""
+    if role is Role.CURVED:
+        return math.prod(part.mode_counts)
     return part.extreme_count or 0 if role is Role.CORNERS else len(part.sample(_FIRST_SAMPLE))
+
+
+def _room(freedom: int, modes: int, n: int) -> tuple[int, int]:
+    """A mixture needs at most `n + 1` vertices, and about `freedom + 1` around each optimal control."""
+    weighted = min((freedom + 1) * min(modes, 3) + 1, n + 2)
+    followed = min(weighted, 8)
+    return followed, weighted + 2 * followed + 1
 
 
 def classify(model: Model, n: int) -> Controls:
@@ -180,27 +204,58 @@ def classify(model: Model, n: int) -> Controls:
     if groups and not curved and math.prod(counts) <= _JOINT_VERTICES:
         groups = [tuple(sorted(j for group in groups for j in group))]
     ordered = tuple(roles[j] for j in range(len(parts)))
-    return Controls(ordered, components, tuple(groups) or ((),), proved, exact and not curved)
+    freedoms = [sum(parts[j].freedom for j in group if roles[j] is Role.CURVED) for group in groups]
+    rooms = [_room(freedom, count, n) for freedom, count in zip(freedoms, counts, strict=True) if freedom]
+    room = max(rooms, default=(0, 0))
+    return Controls(ordered, components, tuple(groups) or ((),), proved, exact and not curved, *room)
 
 
-def first_vertices(model: Model, controls: Controls) -> Numbers:
-    """The vertices `(G, M, m)` of each simplex, zero outside its own components.
+def listed_points(part: Set, role: Role) -> Numbers:
+    """The points of a factor that is not refined."""
+    return part.extreme_points() if role is Role.CORNERS else part.sample(_FIRST_SAMPLE)
 
-    A simplex with fewer vertices than the largest repeats them.
+
+def _combinations(tables: list[Numbers], limit: int) -> Numbers:
+    """Every way to take a row of each table, or `limit` of those ways, using each table's rows evenly."""
+    if math.prod(map(len, tables)) <= limit:
+        return cartesian(tables)
+    rng, size = np.random.default_rng(0), max(limit, *map(len, tables))
+    return namespace(tables).concatenate([table[rng.permutation(size) % len(table)] for table in tables], 1)
+
+
+def sampled_vertices(model: Model, controls: Controls, each: int, joint: int) -> Numbers:
+    """Points `(G, M, m)` of each simplex's factors, zero outside its own components.
+
+    A curved factor has about `each` points, and those of one simplex about `joint` together. A simplex with
+    fewer points than the largest repeats them.
     """
     parts, xp = factors(model.controls), namespace(model.controls)
     dtype, m = model.times.dtype, model.controls.dim
-
-    def points(j: int) -> Numbers:
-        return (
-            parts[j].extreme_points() if controls.roles[j] is Role.CORNERS else parts[j].sample(_FIRST_SAMPLE)
-        )
-
     tables = []
     for group in controls.groups:
-        own = cartesian([points(j) for j in group]) if group else np.zeros((1, 0))
+        curved = [j for j in group if controls.roles[j] is Role.CURVED]
+        listed = [j for j in group if j not in curved]
+        pieces = [listed_points(parts[j], controls.roles[j]) for j in listed]
+        if curved:
+            budget = max(joint // math.prod(map(len, pieces)), each // 3)
+            freedom = sum(parts[j].freedom for j in curved)
+            shares = [min(max(int(budget ** (parts[j].freedom / freedom)), 3), each) for j in curved]
+            samples = [parts[j].sample(share) for j, share in zip(curved, shares, strict=True)]
+            pieces.append(_combinations(samples, budget))
+        own = cartesian(pieces) if group else np.zeros((1, 0))
         column = np.full(m, own.shape[1])
-        column[controls.indices(group)] = np.arange(own.shape[1])
+        column[controls.indices(listed + curved)] = np.arange(own.shape[1])
         tables.append(xp.pad(own.astype(dtype), ((0, 0), (0, 1)))[:, column])
     size = max(len(table) for table in tables)
     return xp.stack([table[np.arange(size) % len(table)] for table in tables])
+
+
+def first_vertices(model: Model, controls: Controls) -> Numbers:
+    """The vertices `(G, M, m)` that a solve starts with. The last `controls.slots` are there to be replaced."""
+    first = sampled_vertices(model, controls, _FIRST_SAMPLE, _FIRST_JOINT_SAMPLE)
+    if not controls.slots:
+        return first
+    # Unlike the first, so that they share no weight with them.
+    more = sampled_vertices(model, controls, 4 * controls.slots + 3, 8 * controls.slots)
+    chosen = ((np.arange(controls.slots) + 0.62) / controls.slots * more.shape[1]).astype(int)
+    return namespace(first).concatenate([first, more[:, chosen]], 1)

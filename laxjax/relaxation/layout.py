@@ -36,6 +36,8 @@ class Layout:
     #: Whether the costs are proved or declared convex.
     convex: bool
     smooth: bool
+    #: Whether the Hamiltonian may have a kink in a curved factor.
+    kinked: bool
     free_time: bool
 
 
@@ -69,6 +71,11 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
     maps += [analyse(term.fn, state) for term in on_state]
     costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state)]
     affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
+    curved = varying(n, m, u=controls.indices(controls.having(Role.CURVED)))
+    kinked = bool(curved.any()) and (
+        not all(analyse(fn, curved).smooth for fn in (model.dynamics, model.running_cost))
+        or any(analyse(norm.fn, curved).depends.any() for norm in model.running_norms)
+    )
     return Layout(
         controls=controls,
         liftings=liftings,
@@ -79,5 +86,6 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
         quadratic=affine and all(facts.degree <= 2 for facts in costs),
         convex=model.convex or all(facts.convex for facts in costs),
         smooth=smooth and all(facts.smooth for facts in maps + costs),
+        kinked=kinked,
         free_time=free_time,
     )

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..problem import Model, node_weights
 from ..sets import factors
-from ..sets.arrays import Numbers, namespace, safe_norm
+from ..sets.arrays import Numbers, namespace, require, safe_norm
 from .conic import RowBuilder, epigraph_size, softening_size
 from .controls import Role, first_vertices
 from .duration import with_duration
@@ -55,6 +55,11 @@ class Transcription(eqx.Module):
         return self.model.times.shape[0] - 1
 
     @property
+    def slide_size(self) -> int:
+        """The number of last variables in a running stage that move the vertices themselves."""
+        return 0
+
+    @property
     def direct_size(self) -> int:
         """The number of direct controls and auxiliary variables in a running stage."""
         evaluations = len(self.model.scheme.quadrature)
@@ -62,7 +67,12 @@ class Transcription(eqx.Module):
             epigraph_size(len(lifting.outputs), norm.ord) * (1 if lifting.steady else evaluations)
             for norm, lifting in zip(self.model.running_norms, self.layout.liftings, strict=True)
         )
-        return len(self.layout.controls.direct) + epigraphs + softening_size(self.model.constraints)
+        return (
+            len(self.layout.controls.direct)
+            + epigraphs
+            + softening_size(self.model.constraints)
+            + self.slide_size
+        )
 
     @property
     def final_size(self) -> int:
@@ -88,9 +98,8 @@ class Transcription(eqx.Module):
 
     def candidates(self, vertices: Array, direct: Array) -> Array:
         """Whole controls `(G, M, m)`: each vertex, with the other simplices at their first."""
-        controls, base = self.layout.controls, vertices[:, 0].sum(0) + self.embed(direct)
-        own = np.stack([np.isin(np.arange(len(base)), controls.indices(g)) for g in controls.groups])
-        return jnp.where(own[:, None], vertices, base[None, None])
+        base = vertices[:, 0].sum(0) + self.embed(direct)
+        return jnp.where(self.layout.controls.owned()[:, None], vertices, base[None, None])
 
     def priced_cost(self, t: Array, x: Array, u: Array) -> Array:
         """The running cost without the parts that have an epigraph."""
@@ -156,7 +165,8 @@ class Transcription(eqx.Module):
             )
         return features, jnp.broadcast_to(mixing, (nodes, *mixing.shape[1:])), weight_cost
 
-    def running(self, stage: Stage, vector: Array) -> Evaluation:
+    def running(self, stage: Stage, vector: Array, probe: tuple[Array, Array] | None = None) -> Evaluation:
+        """One step. A `probe` is a weight and a whole control, which joins the mixture with that weight."""
         model, controls = self.model, self.layout.controls
         n, rank = len(self.x0), len(stage.features)
         x, features, direct = jnp.split(vector, [n, n + rank])
@@ -175,6 +185,9 @@ class Transcription(eqx.Module):
                 )(others)
                 velocity = velocity + (features[:, None] * (velocities - velocity[None])).sum(0)
                 cost = cost + (features * (costs - cost)).sum()
+            if probe is not None:
+                velocity = velocity + probe[0] * model.dynamics(now, x, probe[1])
+                cost = cost + probe[0] * self.priced_cost(now, x, probe[1])
             arguments = zip(model.running_norms, self.layout.liftings, strict=True)
             return (
                 velocity,
@@ -229,4 +242,9 @@ def transcribe(model: Model, x0: Numbers, smoothing: Numbers) -> Transcription:
     if free_time:
         model, x0 = with_duration(model, len(x0)), namespace(x0).pad(x0, (0, 1), constant_values=1)
     layout = find_layout(model, len(x0), free_time)
+    require(
+        not layout.controls.slots or smoothing == 0,
+        "`smoothing` acts on fixed vertices, and this problem's are refined. Pass `smoothing=0`, or fix them "
+        "with `points=` on the continuous control sets.",
+    )
     return Transcription(model, x0, first_vertices(model, layout.controls), smoothing, layout)

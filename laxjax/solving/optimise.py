@@ -14,6 +14,11 @@ from .sequential import solve_sequentially
 def optimise(problem: Transcription, solver: Solver, beginning: Beginning) -> Result:
     if not problem.layout.quadratic:
         return solve_sequentially(problem, solver, beginning)
+    return solve_expansion(problem, solver, beginning)
+
+
+def solve_expansion(problem: Transcription, solver: Solver, beginning: Beginning) -> Result:
+    """Solves the second-order expansion at the beginning."""
     point, dtype = beginning.point, problem.x0.dtype
     program = expand(problem, point)
     if not beginning.strict:

@@ -1,5 +1,6 @@
 """One solve from end to end, on arrays alone: start, optimise, attach derivatives, report."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
+from ..derivatives.sliding import Refined, curved_point, curved_value
 from ..problem import Frozen
 from ..relaxation.duration import stretched_times
 from ..relaxation.qp import Point
@@ -16,6 +18,7 @@ from ..relaxation.transcription import Transcription
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .optimise import optimise
+from .refinement import refine, with_slots
 from .result import Result
 from .solution import Carried, Solution
 from .starting import Guess, all_finite, begin
@@ -29,10 +32,15 @@ class Request(NamedTuple):
     warm_start: Solution | None = None
 
 
-def _solved(request: Request, strict: bool) -> Result:
+def _solved(request: Request, strict: bool) -> tuple[Result, Array | None]:
+    """The result, and the vertices that it mixes if they were refined."""
     problem, params, solver, guess, warm = lax.stop_gradient(request)
+    curved = bool(problem.layout.controls.slots)
+    problem = with_slots(problem, guess, warm) if curved else problem
     beginning = begin(problem, all_finite(params), guess, warm, strict)
-    result = optimise(problem, solver, beginning)
+    result, refined = (
+        refine(problem, solver, beginning) if curved else (optimise(problem, solver, beginning), None)
+    )
     status = result.status
     if not problem.layout.smooth:
         lost = (status == Status.STALLED) | (status == Status.INVALID_INPUT)
@@ -40,12 +48,18 @@ def _solved(request: Request, strict: bool) -> Result:
         status = jnp.where(lost & (beginning.status != Status.INVALID_INPUT), Status.NONSMOOTH, status)
     # Failed instances keep finite arrays, so that masking them by `ok` is safe.
     point = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), result.point)
-    return result._replace(point=point, status=status.astype(jnp.int32))
+    return result._replace(point=point, status=status.astype(jnp.int32)), refined
 
 
-def _value(problem: Transcription, result: Result, unconverged: Array | float) -> Array:
+def _value(
+    problem: Transcription, result: Result, refined: Array | None, unconverged: Array | float
+) -> Array:
     ok, status = result.status == Status.SOLVED, result.status
-    value = optimal_value(frozen_unless(ok, problem), result.point, result.errors.value)
+    problem = frozen_unless(ok, problem)
+    if refined is None:
+        value = optimal_value(problem, result.point, result.errors.value)
+    else:
+        value = curved_value(problem, Refined(result.point, refined, result.errors), result.errors.value)
     failed = jnp.where(
         status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.INVALID_INPUT, jnp.nan, unconverged)
     )
@@ -54,8 +68,8 @@ def _value(problem: Transcription, result: Result, unconverged: Array | float) -
 
 @jax.jit
 def value_and_status(request: Request) -> tuple[Array, Array]:
-    result = _solved(request, True)
-    return _value(request.problem, result, jnp.nan), result.status
+    result, refined = _solved(request, True)
+    return _value(request.problem, result, refined, jnp.nan), result.status
 
 
 def _convex_in_direct(problem: Transcription, point: Point) -> Array:
@@ -90,10 +104,14 @@ def _mixture(problem: Transcription, point: Point) -> tuple[Array, Array, Array]
 @functools.partial(jax.jit, static_argnames="strict")
 def solution_of(request: Request, strict: bool = True) -> Solution:
     """With `strict` off, the first state need not meet the constraints, as in a closed loop."""
-    result = _solved(request, strict)
+    result, refined = _solved(request, strict)
     ok, layout, n = result.status == Status.SOLVED, request.problem.layout, len(request.problem.x0)
     problem, n = frozen_unless(ok, request.problem), n - layout.free_time
-    point = optimal_point(problem, result.point)
+    if refined is None:
+        point = optimal_point(problem, result.point)
+    else:
+        point, vertices = curved_point(problem, Refined(result.point, refined, result.errors))
+        problem = dataclasses.replace(problem, vertices=vertices)
     times = problem.model.times
     times = stretched_times(times, point.states[0, n]) if layout.free_time else times
     states, lengths = point.states[:, :n], jnp.diff(times)
@@ -104,7 +122,7 @@ def solution_of(request: Request, strict: bool = True) -> Solution:
     )
     fixed = result.point
     return Solution(
-        _value(request.problem, result, result.errors.value),
+        _value(request.problem, result, refined, result.errors.value),
         *public,
         status=result.status,
         is_global=ok & result.convex,
@@ -120,7 +138,7 @@ def solution_of(request: Request, strict: bool = True) -> Solution:
             fixed.final,
             fixed.multipliers,
             fixed.costates[:, n:],
-            None,
+            refined,
         ),
         groups=problem.vertices.shape[-3],
     )

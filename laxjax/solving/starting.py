@@ -49,8 +49,8 @@ def _shaped(array: Array, shape: tuple[int, int], name: str, dtype: Any) -> Arra
 
 def _with_controls(problem: Transcription, point: Point, controls: Array) -> Point:
     """Weighs each vertex by the inverse of its distance, which interpolates between two of them exactly."""
-    layout, m = problem.layout.controls, controls.shape[1]
-    own = np.stack([np.isin(np.arange(m), layout.indices(group)) for group in layout.groups])[None, :, None]
+    layout = problem.layout.controls
+    own = layout.owned()[None, :, None]
     lower, upper = problem.model.controls.bounds()
     width = jnp.where(upper > lower, upper - lower, 1)[None, None, None]
     offsets = jnp.where(own, (problem.stages().vertices - controls[:, None, None]) / width, 0)
@@ -85,12 +85,23 @@ def _simulated(problem: Transcription, point: Point) -> Array:
     return jnp.where(tame, states, point.states)
 
 
+def guessed_controls(problem: Transcription, guess: Guess | None) -> Array | None:
+    if guess is None or guess.controls is None:
+        return None
+    return _shaped(
+        guess.controls, (problem.steps, problem.model.controls.dim), "guess.controls", problem.x0.dtype
+    )
+
+
+def is_usable(warm: Solution) -> Array:
+    return (warm.status == Status.SOLVED) | (warm.status == Status.MAX_STEPS)
+
+
 def _cold(problem: Transcription, guess: Guess | None) -> Point:
     point, layout, dtype = resting_point(problem), problem.layout, problem.x0.dtype
     steps, n = problem.steps, len(problem.x0) - layout.free_time
-    if guess is not None and guess.controls is not None:
-        shape = (steps, problem.model.controls.dim)
-        point = _with_controls(problem, point, _shaped(guess.controls, shape, "guess.controls", dtype))
+    if (controls := guessed_controls(problem, guess)) is not None:
+        point = _with_controls(problem, point, controls)
     elif not (layout.affine and layout.convex):
         point = _tilted(problem, point)
     if guess is not None and guess.states is not None:
@@ -138,9 +149,11 @@ def begin(
 ) -> Beginning:
     point, usable = _cold(problem, guess), None
     valid = valid & problem.model.valid() & all_finite((problem.x0, guess)) & (problem.smoothing >= 0)
+    if problem.layout.controls.slots:
+        valid = valid & (problem.smoothing == 0)
     if warm is not None:
         earlier = _resumed(problem, point, warm)
         valid = valid & all_finite((earlier, warm.states))
-        usable = (warm.status == Status.SOLVED) | (warm.status == Status.MAX_STEPS)
+        usable = is_usable(warm)
         point = jax.tree.map(lambda a, b: jnp.where(usable, a, b), earlier, point)
     return Beginning(point, usable, jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype(jnp.int32), strict)
