@@ -9,6 +9,7 @@ from .solvers.status import Status
 from .solving.entry import solve, value
 from .solving.solution import Solution
 from .solving.starting import Guess
+from .synthesis import Nearest, Plan, Search, Split, SumUp, synthesize
 
 __all__ = [
     "ADMM",
@@ -20,19 +21,25 @@ __all__ = [
     "Euler",
     "Finite",
     "Guess",
+    "Nearest",
     "Norm",
+    "Plan",
     "Polytope",
     "Problem",
     "Product",
     "ProjectedGradient",
+    "Search",
     "Solution",
     "Sphere",
+    "Split",
     "Status",
+    "SumUp",
     "Trajectory",
     "Union",
     "delta_net",
     "problems",
     "simulate",
     "solve",
+    "synthesize",
     "value",
 ]

@@ -1,0 +1,10 @@
+"""From relaxed solutions to controls that lie in the control set."""
+
+from .entry import synthesize
+from .nearest import Nearest
+from .plan import Plan
+from .search import Search
+from .split import Split
+from .sum_up import SumUp
+
+__all__ = ["Nearest", "Plan", "Search", "Split", "SumUp", "synthesize"]

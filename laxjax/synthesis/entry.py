@@ -1,0 +1,92 @@
+"""`synthesize`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from ..derivatives.implicit import frozen_unless
+from ..problem import Model, Problem, bind, freeze
+from ..problem.binding import cast
+from ..relaxation.controls import Controls
+from ..relaxation.transcription import Transcription, transcribe
+from ..sets.arrays import require
+from ..solving.solution import Solution
+from .mixture import as_mixture
+from .plan import Method, Plan, plan_of
+from .search import Search
+
+
+@jax.custom_jvp
+def _underived(tree: Any) -> Any:
+    return tree
+
+
+@_underived.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "This Plan has no derivative: its continuous controls or its switching times come from a search. "
+        "Differentiate the Solution; or pass `synthesize` arguments under jax.lax.stop_gradient, and "
+        "differentiate `simulate` on the plan's controls."
+    )
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def _synthesized(
+    model: Model, solution: Solution, method: Method, restricted: Transcription | None, layout: Controls
+) -> Plan:
+    model, solution = frozen_unless(solution.ok, (dataclasses.replace(model, times=solution.times), solution))
+    mixture = as_mixture(model, layout, solution)
+    # A choice among finitely many controls is locally constant, so the simulation carries the whole derivative.
+    locally_constant = method.on_grid and not model.controls.freedom
+    fixed, method, restricted = (lax.stop_gradient if locally_constant else _underived)(
+        (mixture, method, restricted)
+    )
+    schedule = method.schedule(fixed, restricted)
+    if locally_constant:
+        controls = jax.vmap(lambda u: mixture.modes.project(u, fixed.modes.of(u)))(schedule.controls)
+        schedule = schedule._replace(times=model.times, controls=controls)
+    return plan_of(mixture, schedule, method.allowed_deviation)
+
+
+def synthesize(problem: Problem, solution: Solution, method: Method | None = None) -> Plan:
+    """Turns a relaxed solution into controls that lie in the control set. Works under `jit` and `vmap`.
+
+    Args:
+        problem: The problem that was solved.
+        solution: Its solution, or a stack of them, which gives a stack of plans.
+        method: `Search()`, the default; `SumUp()`, `Nearest()` or `Split()`.
+    """
+    method = Search() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` is {method!r}. Pass Search(), SumUp(), Nearest() or Split(), with parentheses."
+        )
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`solution` is a {type(solution).__name__}. Pass the result of `solve`.")
+    needed = (
+        solution.times,
+        solution.states,
+        solution.costates,
+        solution.weights,
+        solution.vertices,
+        solution.carried,
+    )
+    require(all(field is not None for field in needed), "`solution` has lost fields. Keep all of them.")
+    if np.ndim(solution.status):
+        return jax.vmap(lambda one: synthesize(problem, one, method))(solution)
+
+    model, x0 = bind(problem, solution.carried.x0, solution.carried.params.thaw())
+    require(
+        solution.controls.shape == (len(model.times) - 1, model.controls.dim),
+        "`solution` has other steps or controls than `problem`. Pass the problem that was solved.",
+    )
+    layout = transcribe(model, x0, np.zeros((), x0.dtype)).layout.controls
+    method, restricted = cast(method, x0.dtype).prepared(model, x0)
+    solution = dataclasses.replace(solution, carried=solution.carried._replace(params=freeze(None)))
+    if solution.states.dtype != x0.dtype:
+        solution = cast(solution, x0.dtype)
+    return _synthesized(model, solution, method, restricted, layout)

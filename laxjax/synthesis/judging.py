@@ -1,0 +1,72 @@
+"""Compares controls by simulating them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..problem import rollout
+from ..sets.arrays import safe_norm
+from .limits import Limits
+from .mixture import Mixture
+from .plan import Allowances
+
+
+class Trial(NamedTuple):
+    controls: Float[Array, "K m"]
+    sequence: Int[Array, "K G"]
+    states: Float[Array, "K+1 n"]
+    cost: Float[Array, ""]
+    #: In order of importance: a broken limit, the constraints' excess, the deviation's, and the priced cost.
+    faults: Float[Array, " 4"]
+
+    @property
+    def excess(self) -> Array:
+        return self.faults[..., 1]
+
+    def beats(self, other: "Trial") -> Bool[Array, ""]:
+        return (self.faults < other.faults)[(self.faults != other.faults).argmax()]
+
+
+def either(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def best_of(trials: Trial) -> Trial:
+    leading = jnp.ones(len(trials.cost), bool)
+    for fault in trials.faults.T:
+        leading &= fault == jnp.where(leading, fault, jnp.inf).min()
+    return jax.tree.map(lambda a: a[leading.argmax()], trials)
+
+
+class Judge(NamedTuple):
+    mixture: Mixture
+    limits: Limits
+    allowances: Allowances
+    tolerance: Array
+    #: The size of the cost, which does not vanish when its terms cancel.
+    scale: Array
+
+    @staticmethod
+    def of(mixture: Mixture, limits: Limits, tolerance: Any) -> "Judge":
+        turnover = jnp.abs(mixture.costates[1:] * jnp.diff(mixture.states, axis=0)).sum()
+        scale = jnp.maximum(jnp.maximum(jnp.abs(mixture.value), turnover), jnp.finfo(turnover.dtype).eps ** 2)
+        return Judge(mixture, limits, Allowances.of(mixture), jnp.asarray(tolerance, scale.dtype), scale)
+
+    @property
+    def switch_price(self) -> Array:
+        """Just above the noise in the cost, so that a switch must buy something."""
+        return max(1e-8, 4 * float(jnp.finfo(self.scale.dtype).eps)) * self.scale
+
+    def trial(self, controls: Array, sequence: Array | None = None) -> Trial:
+        mixture, model = self.mixture, self.mixture.model
+        sequence = jax.vmap(mixture.modes.of)(controls) if sequence is None else sequence
+        switches, met = self.limits.review(mixture.modes, model.times, sequence)
+        path = rollout(model, mixture.x0, controls, model.times)
+        # No control changes the first node.
+        excess = self.allowances.excesses(model, model.times, path.states)[1:].max()
+        strayed = jnp.maximum(safe_norm(path.states - mixture.states).max() - self.tolerance, 0)
+        faults = jnp.stack([excess, strayed, path.cost + self.switch_price * switches])
+        faults = jnp.append(~met, jnp.where(jnp.isfinite(faults).all(), faults, jnp.inf))
+        return Trial(controls, sequence, path.states, path.cost, faults)

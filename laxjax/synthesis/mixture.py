@@ -1,0 +1,109 @@
+"""A relaxed solution in the one form that every method reads."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..problem import Model
+from ..relaxation.controls import Controls, Role
+from ..sets import Sphere, factors
+from ..sets.arrays import require
+from ..solving.solution import Solution
+from .modes import Modes
+
+
+def negligible(like: Array) -> float:
+    """The fraction below which a weight or a difference is the solver's noise."""
+    return float(jnp.finfo(like.dtype).eps) ** (1 / 3)
+
+
+class Mixture(eqx.Module):
+    """Row `i` of `vertices` holds the `i`-th vertex of every simplex, each in its own components.
+
+    Every row lies in the control set. `model.times` is the solution's grid.
+    """
+
+    model: Model
+    modes: Modes
+    x0: Float[Array, " n"]
+    states: Float[Array, "K+1 n"]
+    costates: Float[Array, "K+1 n"]
+    weights: Float[Array, "K G M"]
+    vertices: Float[Array, "K M m"]
+    value: Float[Array, ""]
+    ok: Bool[Array, ""]
+
+    @property
+    def lengths(self) -> Float[Array, " K"]:
+        return jnp.diff(self.model.times)
+
+    def rate(self, t: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
+        """The velocity, and then the running cost."""
+        model = self.model
+        cost = sum((norm(t, x, u) for norm in model.running_norms), model.running_cost(t, x, u))
+        return jnp.append(model.dynamics(t, x, u), cost)
+
+    def varied(self, fn: Callable[[Array], Array], base: Array, table: Array) -> Float[Array, "G M *out"]:
+        """`fn` of `base` with one simplex's components taken from one row of `table`."""
+        return jax.vmap(jax.vmap(fn))(jnp.where(self.modes.own[:, None], table[None], base[None, None]))
+
+    def mean_rate(self, t: Array, x: Array, weights: Array, vertices: Array) -> Float[Array, " n+1"]:
+        """The rate under one step's weights. The simplices do not interact, so their effects add."""
+        rates = self.varied(lambda u: self.rate(t, x, u), vertices[0], vertices)
+        return rates[0, 0] + (weights[..., None] * (rates - rates[:, :1])).sum((0, 1))
+
+    def rates(self, tables: Float[Array, "K M m"]) -> Float[Array, "K G M n+1"]:
+        """The rate of each row of `tables` along the relaxed trajectory."""
+        return jax.vmap(lambda t, x, base, table: self.varied(lambda u: self.rate(t, x, u), base, table))(
+            self.model.times[:-1], self.states[:-1], self.vertices[:, 0], tables
+        )
+
+
+def _chord(sphere: Sphere, u: Array) -> Float[Array, "2 m"]:
+    """Two points of the sphere with `u` as their midpoint."""
+    offset, floor = u - sphere.center, negligible(u) * sphere.radius
+    axis = jax.nn.one_hot(jnp.argmin(jnp.maximum(jnp.abs(offset), floor)), len(u), dtype=u.dtype)
+    square = offset @ offset
+    across = axis - jnp.where(square > floor**2, offset * (axis @ offset) / square, 0)
+    half = jnp.sqrt(jnp.maximum(sphere.radius**2 - square, 0)) * across / jnp.linalg.norm(across)
+    return jnp.stack([u + half, u - half])
+
+
+def as_mixture(model: Model, layout: Controls, solution: Solution) -> Mixture:
+    """A direct sphere, whose relaxed control may lie inside it, becomes one more simplex."""
+    parts, steps, groups = factors(model.controls), len(solution.weights), solution.groups
+    require(
+        groups in (1, len(layout.groups)), "`solution` is of another problem. Pass the one that was solved."
+    )
+    weights = solution.weights.reshape(steps, groups, -1)
+    vertices = jnp.broadcast_to(solution.vertices, (steps, *solution.vertices.shape[-2:]))
+    vertices = vertices.reshape(*weights.shape, -1).sum(1)
+    simplex = {j: g for g, group in enumerate(layout.groups[:groups]) for j in group}
+    for j in layout.having(Role.DIRECT):
+        if isinstance(sphere := parts[j], Sphere):
+            if weights.shape[2] == 1:
+                weights, vertices = jnp.pad(weights, ((0, 0), (0, 0), (0, 1))), jnp.repeat(vertices, 2, 1)
+            own, slots = layout.indices([j]), np.arange(weights.shape[2])
+            ends = jax.vmap(_chord, (None, 0))(sphere, vertices[:, 0, own])
+            vertices, simplex[j] = vertices.at[:, :, own].set(ends[:, slots % 2]), weights.shape[1]
+            halves = jnp.broadcast_to(jnp.asarray(slots < 2, weights.dtype), (steps, 1, len(slots)))
+            weights = jnp.concatenate([weights, halves], 1)
+    modes = Modes(model.controls, tuple(simplex.get(j, 0) for j in range(len(parts))), weights.shape[1])
+    # Direct controls meet their bounds only to the solver's tolerance.
+    vertices = jax.vmap(jax.vmap(lambda u: modes.project(u, modes.of(u))))(vertices)
+    weights = jnp.maximum(weights, 0)
+    return Mixture(
+        model,
+        modes,
+        solution.carried.x0,
+        solution.states,
+        solution.costates,
+        weights / weights.sum(2, keepdims=True),
+        vertices,
+        solution.value,
+        solution.ok,
+    )

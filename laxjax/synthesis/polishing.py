@@ -1,0 +1,179 @@
+"""Re-optimises the continuous controls with the modes fixed.
+
+The relaxed problem is solved again, over vertices that lie in the chosen modes, and each step applies their
+mean. Where the dynamics are affine in the control that is exact. Elsewhere its error is quadratic in the
+vertices' spread, so they are drawn in round by round, like a trust region.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..problem import Constraint, Model
+from ..relaxation.expansion import resting_point
+from ..relaxation.transcription import Transcription, transcribe
+from ..sets import Ball, Box, Cone, Polytope, Product, Set, Sphere, factors
+from ..sets.arrays import Numbers
+from ..solvers.admm import ADMM
+from ..solvers.status import RUNNING, Status
+from ..solving.optimise import optimise
+from ..solving.result import Beginning
+from .judging import Judge, Trial, best_of, either
+from .menu import Menu
+from .mixture import negligible
+from .shifting import with_modes
+
+_ROUNDS, _SHRINKAGE = 8, 0.25
+# How many single steps are tried in a neighbouring mode, each with its own re-optimisation.
+_NUDGES = 4
+
+
+def restriction(model: Model, x0: Numbers) -> Transcription:
+    """The problem on a fixed grid. A sphere gets vertices, or its control could move inside it."""
+    parts = [
+        Sphere(part.center, part.radius, 2 * part.dim) if isinstance(part, Sphere) and part.dim > 1 else part
+        for part in factors(model.controls)
+    ]
+    model = dataclasses.replace(model, controls=Product(*parts), final_time=None)
+    return transcribe(model, x0, np.zeros((), x0.dtype))
+
+
+def _inset(set: Set, margin: Array) -> Set:
+    """The points at least `margin` inside the set, as far as it has an inside."""
+    if isinstance(set, Box):
+        step = jnp.minimum(margin, (set.upper - set.lower) / 4)
+        return Box(set.lower + step, set.upper - step)
+    if isinstance(set, Ball):
+        return Ball(set.center, set.radius - jnp.minimum(margin, set.radius / 2))
+    if isinstance(set, Polytope):
+        return Polytope(set.A, set.b - margin * jnp.linalg.norm(set.A, axis=1))
+    if isinstance(set, Product):
+        return Product(*(_inset(part, margin) for part in set.sets))
+    if isinstance(set, Cone):
+        shift = margin / jnp.sin(set.half_angle) / jnp.linalg.norm(set.axis)
+        return Cone(set.axis, set.half_angle, set.apex + shift * set.axis)
+    return set
+
+
+def _backed_off(judge: Judge, model: Model, margin: Array) -> Model:
+    def tightened(items: tuple[Constraint, ...], allowances: tuple[Array, ...]) -> tuple[Constraint, ...]:
+        return tuple(
+            Constraint(item.fn, _inset(item.set, margin * allowance)) if item.penalty is None else item
+            for item, allowance in zip(items, allowances, strict=True)
+        )
+
+    return dataclasses.replace(
+        model,
+        times=judge.mixture.model.times,
+        constraints=tightened(model.constraints, judge.allowances.path),
+        terminal_constraints=tightened(model.terminal_constraints, judge.allowances.terminal),
+    )
+
+
+class _Round(NamedTuple):
+    centre: Trial
+    best: Trial
+    radius: Array
+    #: How far the constraints are tightened, in allowances.
+    margin: Array
+    running: Array
+
+
+def _resolved(judge: Judge, problem: Transcription, loop: _Round) -> tuple[Trial, Array, Array]:
+    """The mean controls of the restricted optimum, its value, and its status."""
+    modes, layout, centre = judge.mixture.modes, problem.layout.controls, loop.centre
+    own = np.stack([np.isin(np.arange(len(modes.owner)), layout.indices(group)) for group in layout.groups])
+    corners = problem.vertices.sum(0)
+
+    def around(u: Array, mode: Array) -> Array:
+        project = jax.vmap(modes.project, (0, None))
+        near = project(u[None] + loop.radius * (project(corners, mode) - u[None]), mode)
+        return jnp.where(own[:, None], jnp.concatenate([u[None], near])[None], 0)
+
+    vertices = jax.vmap(around)(centre.controls, centre.sequence)
+    problem = dataclasses.replace(
+        problem, model=_backed_off(judge, problem.model, loop.margin), vertices=vertices
+    )
+    point = resting_point(problem)
+    point = dataclasses.replace(
+        point,
+        states=centre.states,
+        direct=point.direct.at[:, : len(layout.direct)].set(centre.controls[:, layout.direct]),
+        weights=point.weights if problem.layout.quadratic else (point.weights / 10).at[:, :, 0].add(0.9),
+        costates=point.costates if problem.layout.quadratic else judge.mixture.costates,
+    )
+    status = jnp.where(loop.running, RUNNING, Status.INVALID_INPUT).astype(jnp.int32)
+    result = optimise(problem, ADMM(), Beginning(point, None, status, False))
+    means = (result.point.weights[..., None] * vertices).sum((1, 2)) + jax.vmap(problem.embed)(
+        result.point.direct
+    )
+    return judge.trial(jax.vmap(modes.project)(means, centre.sequence)), result.errors.value, result.status
+
+
+def _polished(judge: Judge, problem: Transcription, start: Trial, rival: Trial, wanted: Array) -> Trial:
+    noise = negligible(start.cost) / 10 * judge.scale
+
+    def improve(loop: _Round) -> _Round:
+        found, value, status = _resolved(judge, problem, loop)
+        solved, centre = status == Status.SOLVED, loop.centre
+        moves = solved & jnp.where(centre.excess > 0, found.excess < centre.excess, found.cost < centre.cost)
+        best = either(found.beats(loop.best), found, loop.best)
+        # The restricted optimum bounds what these modes can still achieve.
+        reached = (best.faults[:3] == 0).all() & (best.cost <= value + noise)
+        hopeless = (rival.faults[:3] == 0).all() & (rival.cost < value - noise)
+        # A miss that drawing the vertices in did not cure is met by backing off, where there is room.
+        stubborn = solved & (found.excess > 0) & (found.excess > centre.excess / 4) & (loop.radius < 1)
+        stubborn &= (centre.excess > 0) | (loop.margin > 0)
+        margin = jnp.where(solved, loop.margin + jnp.where(stubborn, 2 * (found.excess + 1), 0), 0)
+        radius = _SHRINKAGE * loop.radius
+        running = jnp.where(
+            solved,
+            ~reached & ~hopeless,
+            (loop.margin > 0) | (status != Status.INFEASIBLE) & (loop.radius == 1),
+        )
+        return _Round(
+            either(moves, found, centre), best, radius, margin, running & (radius > _SHRINKAGE**_ROUNDS)
+        )
+
+    zero = jnp.zeros_like(start.cost)
+    return lax.while_loop(
+        lambda loop: loop.running, improve, _Round(start, start, zero + 1, zero, wanted)
+    ).best
+
+
+def _nudged(menu: Menu, sequence: Array, tried: Array) -> tuple[Array, Array, Array]:
+    """Moves the one switch towards whose other mode the relaxed weights lean most, if it is untried."""
+    neighbours = jnp.stack(
+        [jnp.concatenate([sequence[:1], sequence[:-1]]), jnp.concatenate([sequence[1:], sequence[-1:]])]
+    )
+    shares = jnp.take_along_axis(menu.shares[None], neighbours[..., None], 3)[..., 0]
+    differs = (neighbours != sequence[None]) & ~menu.tied[None]
+    leaning = jnp.where(differs.any(2) & ~tried, jnp.where(differs, shares, 1).min(2), -1)
+    side, k = jnp.unravel_index(leaning.argmax(), leaning.shape)
+    return sequence.at[k].set(neighbours[side, k]), tried.at[:, k].set(True), leaning.max() >= 0
+
+
+def polish(judge: Judge, menu: Menu, problem: Transcription, trials: Trial) -> Trial:
+    """The best of `trials` once each is re-optimised, and of a few neighbours of that one."""
+    count, steps = trials.sequence.shape[:2]
+    nudges = _NUDGES if menu.shares.shape[2] > 1 else 0
+    same = (trials.sequence[:, None] == trials.sequence[None]).all((2, 3))
+    fresh = ~jnp.tril(same, -1).any(1)
+
+    def attempt(state: tuple[Trial, Array], index: Array) -> tuple[tuple[Trial, Array], None]:
+        best, tried = state
+        given, row = index < count, jnp.minimum(index, count - 1)
+        sequence, marked, untried = _nudged(menu, best.sequence, tried)
+        start = judge.trial(jnp.where(given, trials.controls[row], with_modes(judge, menu, best, sequence)))
+        optimal = (best.faults[:3] == 0).all() & (best.cost <= judge.mixture.value + judge.switch_price)
+        wanted = judge.mixture.ok & ~optimal & (start.faults[0] == 0) & jnp.where(given, fresh[row], untried)
+        found = _polished(judge, problem, start, best, wanted)
+        return (either(found.beats(best), found, best), jnp.where(given, tried, marked)), None
+
+    start = (best_of(trials), jnp.zeros((2, steps), bool))
+    return lax.scan(attempt, start, jnp.arange(count + nudges))[0][0]

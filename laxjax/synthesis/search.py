@@ -1,0 +1,93 @@
+"""The default method."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..problem import Model
+from ..relaxation.transcription import Transcription
+from ..sets.arrays import Numbers
+from .beam import beam
+from .judging import Judge, Trial, best_of
+from .limits import Limits, as_limit
+from .menu import Menu, menu_of, realise
+from .mixture import Mixture
+from .nearest import nearest_vertices
+from .outlook import Stance, least_cost, outlook_of
+from .plan import Method, Schedule
+from .polishing import polish, restriction
+from .shifting import shift_switches
+from .sum_up import SUM_UP_WIDTH, Limited, sum_up_modes
+
+# One search trusts later steps to mend errors, one hardly does, and one keeps clear of the constraints.
+_RECOVERY, _CAUTION = (1.0, 0.02, 0.3), (0.0, 1e-3, 1.0)
+
+
+class Search(Limited):
+    """Chooses the modes with the cost and the constraints in view, then re-optimises the continuous controls.
+
+    The plans of `SumUp` and `Nearest()` are among its candidates. It prefers one that meets the constraints,
+    then one within `tolerance`, then the cheapest, and among equals the one with fewest switches.
+
+    Args:
+        min_dwell, max_switches, previous, elapsed: As for `SumUp`.
+        tolerance: The distance from the relaxed trajectory to stay within, the paper's ε.
+        width: The number of paths that each beam search keeps.
+    """
+
+    tolerance: Numbers | None
+
+    def __init__(
+        self,
+        min_dwell: Any = None,
+        max_switches: Any = None,
+        previous: Any = None,
+        tolerance: Any = None,
+        *,
+        elapsed: Any = None,
+        width: int = 64,
+    ):
+        self.limits, self.width = Limits.checked(min_dwell, max_switches, previous, elapsed), width
+        self.tolerance = as_limit(tolerance, "tolerance")
+
+    @property
+    def allowed_deviation(self) -> Numbers:
+        return jnp.inf if self.tolerance is None else self.tolerance
+
+    def prepared(self, model: Model, x0: Numbers) -> tuple[Method, Transcription | None]:
+        return super().prepared(model, x0)[0], restriction(model, x0) if model.controls.freedom else None
+
+    def schedule(self, mixture: Mixture, restricted: Transcription | None) -> Schedule:
+        menu, judge = menu_of(mixture), Judge.of(mixture, self.limits, self.allowed_deviation)
+        discrete = menu.shares.shape[2] > 1
+        sequences = sum_up_modes(mixture, menu, self.limits, SUM_UP_WIDTH)[None]
+        if discrete:
+            sequences = jnp.concatenate([self._searched(judge, menu), sequences])
+        controls = jax.vmap(lambda sequence: realise(mixture, menu, sequence))(sequences)
+        trials = jax.vmap(judge.trial)(jnp.concatenate([controls, nearest_vertices(mixture)[None]]))
+        best = self._shifted(judge, menu, trials) if discrete else best_of(trials)
+        if restricted is not None:
+            # Shifting judges modes by controls that are about to change, so the originals stay in.
+            trials = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, trials)
+            best = polish(judge, menu, restricted, trials)
+        return self.reviewed(mixture, best.controls)
+
+    def _searched(self, judge: Judge, menu: Menu) -> Int[Array, "searches K G"]:
+        mixture, outlook = judge.mixture, outlook_of(judge.mixture, menu)
+        lenient = jnp.array([mixture.model.controls.freedom > 0, False, False])
+        recovery, caution = jnp.array([_RECOVERY, _CAUTION], judge.scale.dtype)
+        return lax.map(
+            lambda stance: beam(
+                mixture, menu, self.limits, least_cost(judge, menu, outlook, stance), self.width
+            ),
+            Stance(recovery, caution, lenient),
+        )
+
+    def _shifted(self, judge: Judge, menu: Menu, trials: Trial) -> Trial:
+        """Limits leave few switches, whose timing matters most; then every candidate is worth improving."""
+        if self.limits.restrictive:
+            return best_of(lax.map(lambda trial: shift_switches(judge, menu, trial), trials))
+        return shift_switches(judge, menu, best_of(trials))

@@ -1,0 +1,71 @@
+"""Local search on the switching times, by simulating every move."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .judging import Judge, Trial, best_of, either
+from .menu import Menu
+
+# Each round moves switches within one window of consecutive ones.
+_WINDOW, _ROUNDS = 8, 40
+# A shift this long removes the run that it crosses.
+_WHOLE_RUN = 1 << 20
+
+
+@functools.cache
+def _moves() -> np.ndarray:
+    """Shifts of one switch, of any two, and of three or four in a row."""
+    unit = np.eye(_WINDOW, dtype=np.int32)
+    moves = [sign * length * row for row in unit for length in (1, 2, 5, _WHOLE_RUN) for sign in (-1, 1)]
+    chosen = [list(pair) for pair in itertools.combinations(range(_WINDOW), 2)]
+    chosen += [list(range(start, start + size)) for size in (3, 4) for start in range(_WINDOW - size + 1)]
+    moves += [signs @ unit[rows] for rows in chosen for signs in itertools.product((-1, 1), repeat=len(rows))]
+    return np.array(moves, np.int32)
+
+
+def with_modes(judge: Judge, menu: Menu, trial: Trial, sequence: Int[Array, "K G"]) -> Array:
+    """The trial's controls, replaced from the menu where `sequence` differs."""
+    modes = judge.mixture.modes
+    changed = (sequence != trial.sequence)[:, modes.owner]
+    return jnp.where(changed, jax.vmap(modes.pick)(menu.controls, sequence), trial.controls)
+
+
+def _shifted(sequence: Array, starts: Array, first: Array, shifts: Array) -> Array:
+    """Run `i` begins at `starts[i]`; the runs from `first` on begin `shifts` later."""
+    steps, runs = len(sequence), first + jnp.arange(_WINDOW)
+    begin, before, after = (starts.at[runs + i].get(mode="fill", fill_value=steps) for i in (0, -1, 1))
+    moved = jnp.where(begin < steps, jnp.clip(begin + shifts, before, after), steps)
+    k, source = jnp.arange(steps)[:, None], jnp.arange(steps)
+    earlier, later = (k >= moved[None]) & (k < begin[None]), (k >= begin[None]) & (k < moved[None])
+    source = jnp.where(earlier.any(1), begin[earlier.argmax(1)], source)
+    return sequence[jnp.where(later.any(1), before[later.argmax(1)], source)]
+
+
+def shift_switches(judge: Judge, menu: Menu, trial: Trial) -> Trial:
+    steps, stride = len(trial.sequence), _WINDOW - 2
+
+    def search(state: tuple[Trial, Array, Array, Array]) -> tuple[Trial, Array, Array, Array]:
+        trial, count, idle, _ = state
+        begins = jnp.append(True, (jnp.diff(trial.sequence, axis=0) != 0).any(1))
+        starts = jnp.nonzero(begins, size=steps, fill_value=steps)[0]
+        windows = 1 + jnp.maximum(begins.sum() - 2 - _WINDOW + stride, 0) // stride
+        first = 1 + count % windows * stride
+
+        def moved(shifts: Array) -> Trial:
+            sequence = _shifted(trial.sequence, starts, first, shifts)
+            return judge.trial(with_modes(judge, menu, trial, sequence), sequence)
+
+        found = best_of(jax.vmap(moved)(_moves()))
+        gained = found.beats(trial) & (found.sequence != trial.sequence).any()
+        idle = jnp.where(gained, 0, idle + 1)
+        return either(gained, found, trial), count + 1, idle, (idle < windows) & (count + 1 < _ROUNDS)
+
+    return lax.while_loop(
+        lambda state: state[3], search, (trial, jnp.array(0), jnp.array(0), judge.mixture.ok)
+    )[0]

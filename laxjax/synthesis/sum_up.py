@@ -1,0 +1,120 @@
+"""Sum-up rounding (Sager, Bock and Diehl), and its counterpart under limits on switching."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..problem import Model
+from ..sets.arrays import Numbers, require
+from .beam import Guide, Rating, beam, fingerprint
+from .limits import Limits
+from .menu import Menu, menu_of, realise
+from .mixture import Mixture, negligible
+from .plan import Method, Schedule
+
+SUM_UP_WIDTH = 128
+
+
+class Limited(Method):
+    """A method that honours limits on switching."""
+
+    limits: Limits
+    width: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        require(
+            isinstance(self.width, int) and 1 <= self.width <= 4096,
+            f"`width` is {self.width!r}. Pass a Python integer from 1 to 4096.",
+        )
+
+    def prepared(self, model: Model, x0: Numbers) -> tuple[Method, Any]:
+        with jax.core.eval_context():
+            self.limits.check(model.controls)
+        return self, None
+
+    def reviewed(self, mixture: Mixture, controls: Array) -> Schedule:
+        times, sequence = mixture.model.times, jax.vmap(mixture.modes.of)(controls)
+        return Schedule(times, controls, self.limits.review(mixture.modes, times, sequence)[1])
+
+
+def _greedy(mixture: Mixture, menu: Menu, limits: Limits, lengths: Array) -> Int[Array, "K G"]:
+    count = menu.shares.shape[2]
+
+    def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        owed, last = carry
+        owed = owed + lengths[k][:, None] * menu.shares[k]
+        mode = jnp.where(menu.offered[k], owed, -jnp.inf).argmax(1).astype(jnp.int32)
+        mode = jnp.where(menu.tied[k], last, mode)
+        return (owed - lengths[k][:, None] * jax.nn.one_hot(mode, count, dtype=owed.dtype), mode), mode
+
+    # Steps at the start on which the mode does not matter take the first mode that does.
+    leading = jax.vmap(lambda shares, tied: shares[tied.argmin()].argmax(), 1)(menu.shares, menu.tied)
+    first = jnp.where(limits.resumed, limits.start(mixture.modes, mixture.model.times[0])[0], leading)
+    return lax.scan(
+        step, (jnp.zeros_like(menu.shares[0]), first.astype(jnp.int32)), jnp.arange(len(lengths))
+    )[1]
+
+
+def _least_error(menu: Menu, lengths: Array) -> Guide:
+    """Rates a path by its largest accumulated error, counting the steps for which it is bound to its mode."""
+    steps, _, count = menu.shares.shape
+    due = jnp.pad(jnp.cumsum(lengths[..., None] * menu.shares, 0), ((1, 0), (0, 0), (0, 0)))
+    clock, small = due.sum(2), negligible(lengths)
+
+    def extend(
+        state: tuple[Array, ...], k: Array, g: Array, mode: Array, release: Array
+    ) -> tuple[Any, Rating]:
+        served, peak, squares = state
+        chosen = jax.nn.one_hot(mode, count, dtype=due.dtype)
+        committed = due[release, g] - served[g] - (clock[release, g] - clock[k, g]) * chosen
+        served = served.at[g].add(lengths[k, g] * chosen)
+        owed = due[k + 1, g] - served[g]
+        peak, squares = jnp.maximum(peak, jnp.abs(owed).max()), squares + owed @ owed / steps
+        score = jnp.maximum(peak, jnp.abs(committed).max()) + small * squares
+        return (served, peak, squares), Rating(0 * score, score, fingerprint(served))
+
+    zero = jnp.zeros((), due.dtype)
+    soon = due[jnp.minimum(jnp.arange(steps) + 8, steps)] - due[jnp.maximum(jnp.arange(steps) - 8, 0)]
+    return Guide((jnp.zeros_like(due[0]), zero, zero), extend, soon, small / steps)
+
+
+def sum_up_modes(mixture: Mixture, menu: Menu, limits: Limits, width: int) -> Int[Array, "K G"]:
+    lengths = jnp.where(menu.tied, 0, (mixture.lengths / mixture.lengths.mean())[:, None])
+    if limits.restrictive:
+        return beam(mixture, menu, limits, _least_error(menu, lengths), width)
+    return _greedy(mixture, menu, limits, lengths)
+
+
+class SumUp(Limited):
+    """Rounding that carries its error: each step takes the mode whose weight has been served least so far.
+
+    Under limits, a beam search looks for the sequence with the smallest peak of that error. The cost and the
+    constraints play no part.
+
+    Args:
+        min_dwell: The least time between switches. The end of the horizon may cut the last mode short.
+        max_switches: The most switches, one away from `previous` included.
+        previous: The control that was applied just before the horizon.
+        elapsed: How long the mode of `previous` has been active. By default, long enough to leave it.
+        width: The number of paths that the search keeps.
+    """
+
+    def __init__(
+        self,
+        min_dwell: Any = None,
+        max_switches: Any = None,
+        previous: Any = None,
+        *,
+        elapsed: Any = None,
+        width: int = SUM_UP_WIDTH,
+    ):
+        self.limits, self.width = Limits.checked(min_dwell, max_switches, previous, elapsed), width
+
+    def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
+        menu = menu_of(mixture)
+        sequence = sum_up_modes(mixture, menu, self.limits, self.width)
+        return self.reviewed(mixture, realise(mixture, menu, sequence))
