@@ -7,8 +7,11 @@ from .solvers.admm import ADMM
 from .solvers.gradient import ProjectedGradient
 from .solvers.status import Status
 from .solving.entry import solve, value
+from .solving.hamiltonian import hamiltonian, lagrangian
+from .solving.multistart import multistart
 from .solving.solution import Solution
 from .solving.starting import Guess
+from .solving.value_function import feedback, value_function
 from .synthesis import Nearest, Plan, Search, Split, SumUp, synthesize
 
 __all__ = [
@@ -37,9 +40,14 @@ __all__ = [
     "Trajectory",
     "Union",
     "delta_net",
+    "feedback",
+    "hamiltonian",
+    "lagrangian",
+    "multistart",
     "problems",
     "simulate",
     "solve",
     "synthesize",
     "value",
+    "value_function",
 ]

@@ -98,7 +98,7 @@ class Sliding(Transcription):
                 assert kinks is not None
                 miss = self.imbalance(group, data.stage, x, base, kinks.costate, at) - kinks.imbalance
                 at = at - region.shift(group, kinks.inverse @ miss)
-            return region.project(group, at, listed=True)
+            return jnp.where(region.unbound(group, anchor), at, region.project(group, at, listed=True))
 
         each = jax.vmap(jax.vmap(place, (None, None, 0, 0, 0)))
         return each(region.groups, slides, data.stage.vertices, data.sliders, data.kinks)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..problem import Model
+from ..problem.tracing import Traced
 from ..sets import Finite, Polytope, Product, Set, Sphere, Union, factors
 from ..sets.arrays import Numbers, cartesian, is_concrete, namespace
 from ..sets.limits import MAX_VERTICES, MAX_WEIGHTS, check_size
@@ -43,6 +44,8 @@ class Controls:
     groups: tuple[tuple[int, ...], ...]
     #: Whether the cost is known to be convex in the direct factors; if not, its Hessian is checked.
     proved: bool
+    #: The direct components that stand alone, with a quadratic cost that may turn out concave.
+    doubtful: tuple[int, ...]
     #: Whether the first vertices and the direct factors span the whole hull.
     exact: bool
     #: How many vertices of a simplex refinement follows at once, and how many slots it may overwrite.
@@ -105,8 +108,8 @@ def _clusters(components: Sequence[Sequence[int]], couples: np.ndarray) -> list[
 
 
 @jax.jit
-def _bends_down(model: Model, x0: Numbers, indices: Numbers) -> Numbers:
-    hessian = jax.hessian(model.running_cost, 2)(model.times[0], x0, jnp.zeros(model.controls.dim, x0.dtype))
+def _bends_down(cost: Traced, t: Numbers, x: Numbers, u: Numbers, indices: Numbers) -> Numbers:
+    hessian = jax.hessian(cost, 2)(t, x, u)
     spectrum = jnp.linalg.eigvalsh(hessian[jnp.ix_(indices, indices)])
     return spectrum[0] < -1e-5 * jnp.abs(spectrum).max()
 
@@ -128,6 +131,9 @@ class _Judge:
         dynamics, cost, norms = self.facts(indices)
         return dynamics.degree <= 1 and cost.concave and all(norm.degree == 0 for norm in norms)
 
+    def in_norms(self, indices: Sequence[int]) -> bool:
+        return any(norm.degree > 0 for norm in self.facts(indices)[2])
+
     def convex_in(self, indices: Sequence[int]) -> bool | None:
         """Whether the dynamics are affine and the cost convex; None if only the numbers can tell."""
         dynamics, cost, norms = self.facts(indices)
@@ -137,11 +143,13 @@ class _Judge:
             return True
         if cost.degree > 2:
             return False
-        if is_concrete(self.model):
+        if is_concrete(self.model.running_cost):
             # One negative curvature disproves convexity; its absence at one point proves nothing.
             with jax.core.eval_context():
-                x = np.zeros(self.n, self.model.times.dtype)
-                if _bends_down(self.model, x, np.array(indices)):
+                times = self.model.times
+                t = times[0] if is_concrete(times) else np.zeros((), times.dtype)
+                x, u = np.zeros(self.n, times.dtype), np.zeros(self.m, times.dtype)
+                if _bends_down(self.model.running_cost, t, x, u, np.array(indices)):
                     return False
         return None
 
@@ -166,7 +174,7 @@ def classify(model: Model, n: int) -> Controls:
     components = tuple(tuple(range(end - part.dim, end)) for part, end in zip(parts, ends, strict=True))
     judge = _Judge(model, n)
     roles: dict[int, Role] = {}
-    groups, proved, exact = [], True, True
+    groups, proved, exact, doubtful = [], True, True, []
     for cluster in _clusters(components, judge.couples):
         for j in cluster:
             corners = parts[j].extreme_count is not None and (
@@ -190,6 +198,8 @@ def classify(model: Model, n: int) -> Controls:
             if verdict is not False:
                 roles.update(dict.fromkeys(cluster, Role.DIRECT))
                 proved &= verdict is True
+                if verdict is None and len(own) == 1 and not judge.in_norms(own):
+                    doubtful += own
                 continue
         groups.append(tuple(cluster))
 
@@ -200,14 +210,16 @@ def classify(model: Model, n: int) -> Controls:
     check_size("The number of vertices in one simplex", max(counts, default=1), MAX_VERTICES, remedy)
     weights = (len(model.times) - 1) * len(counts) * max(counts, default=1)
     check_size("steps * vertices", weights, MAX_WEIGHTS, "Use fewer `times` or fewer points.")
+    freedoms = [sum(parts[j].freedom for j in group if roles[j] is Role.CURVED) for group in groups]
+    rooms = [_room(freedom, count, n) for freedom, count in zip(freedoms, counts, strict=True) if freedom]
+    room = max(rooms, default=(0, 0))
     curved = Role.CURVED in roles.values()
     if groups and not curved and math.prod(counts) <= _JOINT_VERTICES:
         groups = [tuple(sorted(j for group in groups for j in group))]
     ordered = tuple(roles[j] for j in range(len(parts)))
-    freedoms = [sum(parts[j].freedom for j in group if roles[j] is Role.CURVED) for group in groups]
-    rooms = [_room(freedom, count, n) for freedom, count in zip(freedoms, counts, strict=True) if freedom]
-    room = max(rooms, default=(0, 0))
-    return Controls(ordered, components, tuple(groups) or ((),), proved, exact and not curved, *room)
+    return Controls(
+        ordered, components, tuple(groups) or ((),), proved, tuple(doubtful), exact and not curved, *room
+    )
 
 
 def listed_points(part: Set, role: Role) -> Numbers:

@@ -51,16 +51,16 @@ class Region:
             pieces.append(piece)
         return jnp.where(group.own, jnp.concatenate(pieces), 0)
 
+    def unbound(self, group: Group, anchor: Float[Array, " m"]) -> Bool[Array, " m"]:
+        """The components of convex curved factors in which nothing holds an anchor, even on the boundary."""
+        convex = np.concatenate([np.full(part.dim, part.is_convex) for part in self.parts]) & self.curved
+        held = self._together & (self.project(group, anchor) != anchor)[None]
+        return group.own & convex & ~held.any(1)
+
     def shift(self, group: Group, step: Float[Array, " d"]) -> Float[Array, " m"]:
         """A step of the curved components, given in widths, as a change of the control."""
-        return self.width * jnp.where(self._placed(group), step[:, None], 0).sum(0)
-
-    def along(self, group: Group, gradient: Float[Array, " m"]) -> Float[Array, " d"]:
-        """The transpose of `shift`."""
-        return jnp.where(self._placed(group), (self.width * gradient)[None], 0).sum(1)
-
-    def _placed(self, group: Group) -> Array:
-        return group.moving[:, None] == jnp.arange(len(self.curved))[None]
+        placed = group.moving[:, None] == jnp.arange(len(self.curved))[None]
+        return self.width * jnp.where(placed, step[:, None], 0).sum(0)
 
     def pulled(self, group: Group, u: Array, gradient: Array, reach: float, least: Array | float) -> Array:
         """A point outside the set that projects to `u`, on the sides that `gradient` presses `u` against.

@@ -104,12 +104,28 @@ class Transcription(eqx.Module):
     def priced_cost(self, t: Array, x: Array, u: Array) -> Array:
         """The running cost without the parts that have an epigraph."""
         cost = self.model.running_cost(t, x, u)
+        if self.layout.controls.doubtful:
+            cost = cost - self._bulge(t, x, u)
         for norm, lifting in zip(self.model.running_norms, self.layout.liftings, strict=True):
             rest = np.setdiff1d(np.arange(norm.fn.shape[0]), lifting.outputs)
             if rest.size:
                 y = norm.fn(t, x, u)[rest]
                 cost = cost + norm.weight * (safe_norm(y) if norm.ord == 2 else jnp.linalg.norm(y, norm.ord))
         return cost
+
+    def _bulge(self, t: Array, x: Array, u: Array) -> Array:
+        """How far a cost that is concave in a direct component lies above its chord, which is its hull."""
+        indices = np.array(self.layout.controls.doubtful)
+        lower, upper = (jnp.asarray(bound)[indices] for bound in self.model.controls.bounds())
+
+        def curvature(axis: Array) -> Array:
+            def slope(v: Array) -> Array:
+                return jax.jvp(lambda w: self.model.running_cost(t, x, w), (v,), (axis,))[1]
+
+            return jax.jvp(slope, (jax.lax.stop_gradient(u),), (axis,))[1]
+
+        bends = jax.vmap(curvature)(jnp.eye(len(u), dtype=u.dtype)[indices])
+        return (jnp.where(bends < 0, bends, 0) / 2 * (u[indices] - lower) * (u[indices] - upper)).sum()
 
     def stages(self) -> Stage:
         times = jnp.asarray(self.model.times)

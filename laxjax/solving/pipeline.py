@@ -19,7 +19,7 @@ from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .optimise import optimise
 from .refinement import refine, with_slots
-from .result import Result
+from .result import Beginning, Result
 from .solution import Carried, Solution
 from .starting import Guess, all_finite, begin
 
@@ -30,22 +30,48 @@ class Request(NamedTuple):
     solver: Solver
     guess: Guess | None = None
     warm_start: Solution | None = None
+    #: Further starts, each along a leading axis, of which the best solved one wins.
+    rivals: tuple[Guess, ...] = ()
+
+
+def _best_of(request: Request, strict: bool) -> tuple[Result, Array | None, Array]:
+    """Solves from every start. Returns the best result, its vertices if refined, and its status at the start."""
+    problem, params, solver, guess, warm, rivals = request
+    curved = bool(problem.layout.controls.slots)
+
+    def start(guess: Guess | None, warm: Solution | None) -> tuple[Array | None, Point, Array | None, Array]:
+        own = with_slots(problem, guess, warm) if curved else problem
+        return own.vertices if curved else None, *begin(own, all_finite(params), guess, warm, strict)[:3]
+
+    def run(vertices: Array | None, point: Point, usable: Array | None, status: Array) -> tuple:
+        beginning = Beginning(point, usable, status, strict)
+        if vertices is None:
+            return optimise(problem, solver, beginning), None, status
+        return *refine(dataclasses.replace(problem, vertices=vertices), solver, beginning), status
+
+    first = start(guess, warm)
+    if not rivals:
+        return run(*first)
+
+    def start_cold(guess: Guess) -> tuple:
+        vertices, point, _, status = start(guess, None)
+        return vertices, point, None if warm is None else jnp.array(False), status
+
+    starts = [jax.tree.map(lambda a: a[None], first), *map(jax.vmap(start_cold), rivals)]
+    found = jax.vmap(run)(*jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *starts))
+    winner = jnp.argmin(jnp.where(found[0].status == Status.SOLVED, found[0].errors.value, jnp.inf))
+    return jax.tree.map(lambda a: a[winner], found)
 
 
 def _solved(request: Request, strict: bool) -> tuple[Result, Array | None]:
     """The result, and the vertices that it mixes if they were refined."""
-    problem, params, solver, guess, warm = lax.stop_gradient(request)
-    curved = bool(problem.layout.controls.slots)
-    problem = with_slots(problem, guess, warm) if curved else problem
-    beginning = begin(problem, all_finite(params), guess, warm, strict)
-    result, refined = (
-        refine(problem, solver, beginning) if curved else (optimise(problem, solver, beginning), None)
-    )
+    problem, solver = request.problem, request.solver
+    result, refined, at_start = _best_of(lax.stop_gradient(request), strict)
     status = result.status
     if not problem.layout.smooth:
         lost = (status == Status.STALLED) | (status == Status.INVALID_INPUT)
         lost = lost | ((status == Status.MAX_STEPS) & (result.steps < solver.max_steps))
-        status = jnp.where(lost & (beginning.status != Status.INVALID_INPUT), Status.NONSMOOTH, status)
+        status = jnp.where(lost & (at_start != Status.INVALID_INPUT), Status.NONSMOOTH, status)
     # Failed instances keep finite arrays, so that masking them by `ok` is safe.
     point = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), result.point)
     return result._replace(point=point, status=status.astype(jnp.int32)), refined

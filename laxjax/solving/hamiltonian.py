@@ -1,0 +1,91 @@
+"""The Hamiltonian and its convex conjugate, with the signs of Kim and Yang (arXiv 2204.02050, section 2).
+
+Both are values of a problem with one step of unit length, over which `t` and `x` are held.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..problem import Constraint, Model, Norm, Problem, bind
+from ..problem.binding import cast
+from ..relaxation.transcription import Transcription
+from ..sets import Box
+from ..sets.arrays import Numbers, as_floats, require
+from .entry import prepare, report
+from .pipeline import Request, value_and_status
+
+
+def _arguments(
+    problem: Problem, t: Any, x: Any, vector: Any, name: str, params: Any
+) -> tuple[Model, Numbers, Numbers, Numbers]:
+    model, x = bind(problem, x, params)
+    t, vector = cast((as_floats(t, "t", 0), as_floats(vector, name, 1)), x.dtype)
+    require(
+        vector.shape == x.shape,
+        f"`{name}` has {vector.size} components and `x` has {x.size}. Make them match.",
+    )
+    return model, t, x, vector
+
+
+def _instant(model: Model, t: Numbers, x: Numbers, **ending: Any) -> Request:
+    """The problem whose final state is a velocity in the hull at `(t, x)`, reached at its cost."""
+
+    def held(fn: Callable) -> Callable:
+        return lambda _, y, u, p: fn(t, x, u)
+
+    norms = [Norm(held(norm.fn), norm.ord, norm.weight) for norm in model.running_norms]
+    problem = Problem(
+        dynamics=held(model.dynamics),
+        controls=model.controls,
+        times=[0, 1],
+        running_cost=[held(model.running_cost), *norms],
+        convex=model.convex,
+        **ending,
+    )
+    return prepare(problem, np.zeros(x.shape, x.dtype))
+
+
+def _optimum(request: Request) -> Array:
+    return report(*value_and_status(request), False)
+
+
+@jax.jit
+def _cheapest_vertex(problem: Transcription) -> Array:
+    """The optimum with no constraint, where the vertices are all there is to choose from."""
+    model, zero = problem.model, jnp.zeros((), problem.x0.dtype)
+
+    def cost(u: Array) -> Array:
+        velocity, running = model.advance(zero, zero + 1, problem.x0, u)
+        return running + model.final_cost(zero + 1, velocity)
+
+    costs = jax.vmap(jax.vmap(cost))(problem.candidates(problem.vertices, zero[None][:0]))
+    best = costs[0].min() + (costs[1:].min(1) - costs[1:, 0]).sum()
+    return jnp.where(model.valid(), best, jnp.nan)
+
+
+def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = None) -> Float[Array, ""]:
+    """`H(t, x, p) = sup over u of -p·f(t, x, u) - L(t, x, u)`, so that `-V_t + H(t, x, DV) = 0`.
+
+    `L` includes the Norm terms and the penalties of soft path constraints. Hard constraints take no part. It is
+    exact where the control set's corners suffice, and otherwise good to the default solver's tolerance.
+    """
+    model, t, x, costate = _arguments(problem, t, x, costate, "costate", params)
+    request = _instant(model, t, x, terminal_cost=lambda _, velocity, p: costate @ velocity)
+    controls = request.problem.layout.controls
+    listed = not controls.slots and not len(controls.direct)
+    return -(_cheapest_vertex(request.problem) if listed else _optimum(request)) - model.node_penalty(t, x)
+
+
+def lagrangian(problem: Problem, t: Any, x: Any, b: Any, params: Any = None) -> Float[Array, ""]:
+    """`H*(t, x, b)`, the convex conjugate of the Hamiltonian: the least relaxed cost of the velocity `-b`.
+
+    It is `+inf` where `-b` is outside the convex hull of the velocities, and NaN if the solve fails.
+    """
+    model, t, x, b = _arguments(problem, t, x, b, "b", params)
+    reached = Constraint(lambda _, velocity, p: velocity, Box(-b, -b))
+    return _optimum(_instant(model, t, x, terminal_constraints=reached)) + model.node_penalty(t, x)

@@ -1,0 +1,116 @@
+"""The value as a function of state and time, and the feedback law that it gives."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..derivatives.implicit import frozen_unless
+from ..problem import Model, Problem, bind
+from ..problem.binding import cast
+from ..sets.arrays import as_floats
+from ..solvers.status import Status
+from .entry import prepare, report, value
+from .pipeline import solution_of
+from .solution import Solution
+
+# Controls tie if their Hamiltonians, or their violations, differ by this fraction of the range over all controls.
+_TIE, _SLIGHT = 1e-3, 1e-5
+
+
+class _Rest(NamedTuple):
+    """What is left of a problem at some time."""
+
+    problem: Problem
+    #: The time until the end, and whether that is too short for a grid. If so, `problem` starts `lead` before it.
+    left: Array
+    ended: Array
+    lead: Array
+
+
+def _rest(problem: Problem, model: Model, t: Any) -> _Rest:
+    times = jnp.asarray(model.times)
+    t, span, eps = cast(as_floats(t, "t", 0), times.dtype), times[-1] - times[0], jnp.finfo(times.dtype).eps
+    end = times[-1] if model.final_time is None else model.final_time.upper[0]
+    shortest = 8 * eps * jnp.abs(times).max() * span / jnp.diff(times).min()
+    left, lead = end - t, lax.stop_gradient(jnp.maximum(eps**0.25 * span, shortest))
+    ended = left < shortest
+    # A time past the end is invalid input.
+    start = jnp.where(left < -shortest, jnp.nan, jnp.where(ended, end - lead, t))
+    length = end - start if model.final_time is None else jnp.minimum(end - start, span)
+    problem = eqx.tree_at(lambda p: p.times, problem, start + (times - times[0]) / span * length)
+    if model.final_time is not None:
+        problem = eqx.tree_at(
+            lambda p: p.final_time.lower, problem, jnp.maximum(model.final_time.lower, start)
+        )
+    return _Rest(problem, jnp.where(ended, left, 0), ended, lead)
+
+
+def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **options: Any) -> Float[Array, ""]:
+    """`V(x, t)`, solved on the problem's grid rescaled to `[t, T]`. It is differentiable in `x` and `t`.
+
+    At `t = T` it is the terminal cost, or `+inf` outside the constraints, and its slope in `t` is a one-sided
+    difference. Past `T` it is NaN. Under a free final time, `T` is the latest allowed. `options` go to `value`.
+    """
+    model, x = bind(problem, x, params)
+    rest = _rest(problem, model, t)
+    found = value(rest.problem, x, params, **options)
+    # Elsewhere the terminal cost is not wanted, and its derivative may not be finite.
+    model, last, state = frozen_unless(rest.ended, (model, rest.problem.times[-1], x))
+    final = model.final_cost(last, state) + model.final_penalty(last, state)
+    violation = jnp.maximum(model.node_violation(last, state), model.final_violation(last, state))
+    slope = jnp.where(rest.ended & jnp.isfinite(found), (found - final) / rest.lead, 0)
+    outside = violation > 100 * jnp.finfo(x.dtype).eps * jnp.abs(state).max()
+    final = jnp.where(outside, jnp.inf, final + rest.left * slope)
+    return jnp.where(rest.ended & ~jnp.isnan(found), final, found)
+
+
+@jax.jit
+def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
+    """Picks, one simplex at a time, the least violation, then the best Hamiltonian, then the nearest motion."""
+    start, end, x = solution.times[0], solution.times[1], solution.states[0]
+    mean, project = solution.controls[0], jax.vmap(model.controls.project)
+    vertices = solution.vertices if solution.vertices.ndim == 2 else solution.vertices[0]
+
+    def best_of(scores: Array, allowed: Array, tie: float) -> Array:
+        finite = jnp.isfinite(scores)
+        room = tie * (jnp.where(finite, scores, -jnp.inf).max() - jnp.where(finite, scores, jnp.inf).min())
+        return allowed & (scores <= jnp.where(allowed & finite, scores, jnp.inf).min() + room)
+
+    def choose(u: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
+        own, points = group
+        points = jnp.where(own[None], jnp.concatenate([points, (points + mean[None]) / 2]), u[None])
+        points = jnp.concatenate([u[None], project(points)])
+        states, costs = jax.vmap(lambda a: model.advance(start, end - start, x, a))(points)
+        moves = states - solution.states[1][None]
+        allowed = best_of(
+            jax.vmap(lambda y: model.node_violation(end, y))(states), jnp.isfinite(costs), _SLIGHT
+        )
+        allowed = best_of(costs + moves @ solution.costates[1], allowed, _TIE)
+        sizes = jnp.ptp(states, axis=0)
+        misses = ((moves / jnp.where(sizes > 0, sizes, jnp.inf)[None]) ** 2).sum(1)
+        return points[jnp.argmin(jnp.where(allowed, misses, jnp.inf))], None
+
+    groups = (owned, vertices.reshape(solution.groups, -1, len(mean)))
+    u = lax.scan(choose, model.controls.project(mean), groups)[0]
+    return jnp.where(solution.status == Status.INVALID_INPUT, jnp.nan, u)
+
+
+def feedback(
+    problem: Problem, x: Any, t: Any, params: Any = None, *, throw: bool = False, **options: Any
+) -> Float[Array, " m"]:
+    """A control in the control set that optimises the Hamiltonian at `DV(x, t)`.
+
+    Controls that keep the state within its constraints over the first step of the rescaled grid come first. Ties,
+    as on a singular arc, go to the control that follows the relaxed trajectory best. `x` itself may be outside the
+    constraints. If no trajectory meets them, the control is one that violates them least over that step. It is
+    NaN for invalid input. `options` are those of `solve`.
+    """
+    model, x = bind(problem, x, params)
+    request = prepare(_rest(problem, model, t).problem, x, params, **options)
+    solution = solution_of(request, strict=False)
+    u = _first_control(model, solution, request.problem.layout.controls.owned())
+    return report(u, solution.status, throw)
