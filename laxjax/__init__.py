@@ -1,6 +1,10 @@
 """Optimal control with nonconvex controls, by the generalized Lax formula."""
 
+import importlib
+from types import ModuleType
+
 from . import problems
+from .closed_loop import Controller
 from .problem import RK4, Constraint, Euler, Norm, Problem, Trajectory, simulate
 from .sets import Ball, Box, Cone, Finite, Polytope, Product, Sphere, Union, delta_net
 from .solvers.admm import ADMM
@@ -21,6 +25,7 @@ __all__ = [
     "Box",
     "Cone",
     "Constraint",
+    "Controller",
     "Euler",
     "Finite",
     "Guess",
@@ -51,3 +56,10 @@ __all__ = [
     "value",
     "value_function",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # `plot` loads matplotlib, which is slow and optional, so it is imported on first use.
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -40,7 +40,7 @@ def _synthesized(
 ) -> Plan:
     model, solution = frozen_unless(solution.ok, (dataclasses.replace(model, times=solution.times), solution))
     mixture = as_mixture(model, layout, solution)
-    # A choice among finitely many controls is locally constant, so the simulation carries the whole derivative.
+    # A choice among finitely many controls is locally constant, so the simulation has the whole derivative.
     locally_constant = method.on_grid and not model.controls.freedom
     fixed, method, restricted = (lax.stop_gradient if locally_constant else _underived)(
         (mixture, method, restricted)

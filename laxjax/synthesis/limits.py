@@ -62,7 +62,7 @@ class Limits(eqx.Module):
     def check(self, controls: Set) -> None:
         require(
             bool(controls.mode_counts) or not self.restrictive,
-            "`min_dwell` and `max_switches` limit changes of discrete mode, and `controls` has no such modes. "
+            "`min_dwell` and `max_switches` limit changes of discrete mode, and `controls` has none. "
             "Drop them, or use Finite or Union.",
         )
         if self.previous is not None:

@@ -1,5 +1,6 @@
 """A relaxed solution in the one form that every method reads."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -63,18 +64,26 @@ class Mixture(eqx.Module):
         )
 
 
-def _chord(sphere: Sphere, u: Array) -> Float[Array, "2 m"]:
-    """Two points of the sphere with `u` as their midpoint."""
+def _chord(sphere: Sphere, u: Array) -> tuple[Float[Array, "2 m"], Float[Array, " 2"]]:
+    """Two points of the sphere with `u` as their midpoint, and their weights."""
     offset, floor = u - sphere.center, negligible(u) * sphere.radius
     axis = jax.nn.one_hot(jnp.argmin(jnp.maximum(jnp.abs(offset), floor)), len(u), dtype=u.dtype)
     square = offset @ offset
     across = axis - jnp.where(square > floor**2, offset * (axis @ offset) / square, 0)
     half = jnp.sqrt(jnp.maximum(sphere.radius**2 - square, 0)) * across / jnp.linalg.norm(across)
-    return jnp.stack([u + half, u - half])
+    return jnp.stack([u + half, u - half]), jnp.full(2, 0.5, u.dtype)
+
+
+def _interval(model: Model, i: int, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+    """The ends of component `i`'s range and their weights, if the cost is concave in it; or else `u[i]`."""
+    lower, upper = (bound[i] for bound in model.controls.bounds())
+    concave = jax.hessian(lambda v: model.running_cost(t, x, u.at[i].set(v)))(u[i]) < 0
+    share = jnp.clip((u[i] - lower) / jnp.where(upper > lower, upper - lower, 1), 0, 1)
+    return jnp.where(concave, jnp.stack([lower, upper]), u[i])[:, None], jnp.stack([1 - share, share])
 
 
 def as_mixture(model: Model, layout: Controls, solution: Solution) -> Mixture:
-    """A direct sphere, whose relaxed control may lie inside it, becomes one more simplex."""
+    """A direct factor whose relaxed control stands for a mixture, as inside a sphere, gets its own simplex."""
     parts, steps, groups = factors(model.controls), len(solution.weights), solution.groups
     require(
         groups in (1, len(layout.groups)), "`solution` is of another problem. Pass the one that was solved."
@@ -84,14 +93,19 @@ def as_mixture(model: Model, layout: Controls, solution: Solution) -> Mixture:
     vertices = vertices.reshape(*weights.shape, -1).sum(1)
     simplex = {j: g for g, group in enumerate(layout.groups[:groups]) for j in group}
     for j in layout.having(Role.DIRECT):
-        if isinstance(sphere := parts[j], Sphere):
-            if weights.shape[2] == 1:
-                weights, vertices = jnp.pad(weights, ((0, 0), (0, 0), (0, 1))), jnp.repeat(vertices, 2, 1)
-            own, slots = layout.indices([j]), np.arange(weights.shape[2])
-            ends = jax.vmap(_chord, (None, 0))(sphere, vertices[:, 0, own])
-            vertices, simplex[j] = vertices.at[:, :, own].set(ends[:, slots % 2]), weights.shape[1]
-            halves = jnp.broadcast_to(jnp.asarray(slots < 2, weights.dtype), (steps, 1, len(slots)))
-            weights = jnp.concatenate([weights, halves], 1)
+        own = layout.indices([j])
+        if isinstance(parts[j], Sphere):
+            ends, shares = jax.vmap(_chord, (None, 0))(parts[j], solution.controls[:, own])
+        elif own[0] in layout.doubtful:
+            path = (model.times[:-1], solution.states[:-1], solution.controls)
+            ends, shares = jax.vmap(functools.partial(_interval, model, own[0]))(*path)
+        else:
+            continue
+        if weights.shape[2] == 1:
+            weights, vertices = jnp.pad(weights, ((0, 0), (0, 0), (0, 1))), jnp.repeat(vertices, 2, 1)
+        _, simplex[j], size = weights.shape
+        vertices = vertices.at[:, :, own].set(ends[:, np.arange(size) % 2])
+        weights = jnp.concatenate([weights, jnp.pad(shares, ((0, 0), (0, size - 2)))[:, None]], 1)
     modes = Modes(model.controls, tuple(simplex.get(j, 0) for j in range(len(parts))), weights.shape[1])
     # Direct controls meet their bounds only to the solver's tolerance.
     vertices = jax.vmap(jax.vmap(lambda u: modes.project(u, modes.of(u))))(vertices)

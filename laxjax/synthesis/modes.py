@@ -1,4 +1,4 @@
-"""Numbers the discrete modes of each simplex, and projects onto the part of the control set in a given mode."""
+"""Numbers the discrete modes of each simplex, and projects onto the controls of a given mode."""
 
 import math
 from collections import defaultdict

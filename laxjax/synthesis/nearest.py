@@ -62,7 +62,7 @@ class Nearest(Method):
             return self, None
         require(
             net.size > 0 and (net.shape[1:] == (m,) or (net.ndim == 1 and m == 1)),
-            f"`net` has shape {net.shape}. Pass controls as rows, shape (M, {m}), or use `Nearest(delta=...)`.",
+            f"`net` has shape {net.shape}. Pass controls of shape (M, {m}), or use `Nearest(delta=...)`.",
         )
         net = net.reshape(-1, m).astype(x0.dtype)
         if is_concrete(model.controls, net):

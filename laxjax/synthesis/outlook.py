@@ -27,7 +27,7 @@ class Outlook(NamedTuple):
     #: The likeliest control, and how each mode moves the next state and the cost from their relaxed values.
     likeliest: Float[Array, "K m"]
     effects: Float[Array, "K G C n+1"]
-    #: The covariance of the next state under the relaxed weights: the directions in which errors can be mended.
+    #: The covariance of the next state under the relaxed weights: where errors can be mended.
     freedom: Float[Array, "K n n"]
     #: The size of one step's rounding error in each state.
     noise: Float[Array, " n"]

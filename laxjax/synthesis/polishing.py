@@ -87,8 +87,7 @@ class _Round(NamedTuple):
 def _resolved(judge: Judge, problem: Transcription, loop: _Round) -> tuple[Trial, Array, Array]:
     """The mean controls of the restricted optimum, its value, and its status."""
     modes, layout, centre = judge.mixture.modes, problem.layout.controls, loop.centre
-    own = np.stack([np.isin(np.arange(len(modes.owner)), layout.indices(group)) for group in layout.groups])
-    corners = problem.vertices.sum(0)
+    own, corners = layout.owned(), problem.vertices.sum(0)
 
     def around(u: Array, mode: Array) -> Array:
         project = jax.vmap(modes.project, (0, None))

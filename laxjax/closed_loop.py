@@ -1,0 +1,208 @@
+"""Receding-horizon control: solve, synthesise, apply the first control, and shift."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .problem import Problem, bind, freeze
+from .sets.arrays import as_floats, require
+from .solvers.solver import Solver
+from .solvers.status import Status
+from .solving.entry import DEFAULT_SOLVER, prepare
+from .solving.pipeline import solution_of
+from .solving.solution import Solution
+from .synthesis import Plan, Search, synthesize
+from .synthesis.judging import either
+from .synthesis.plan import Method
+from .synthesis.sum_up import Limited
+
+
+class Memory(NamedTuple):
+    """What one step hands to the next."""
+
+    #: The number of steps taken, and the time of the next.
+    count: Int[Array, ""]
+    time: Float[Array, ""]
+    warm_start: Solution
+    #: The last control applied, and how long its mode has been active.
+    control: Float[Array, " m"]
+    elapsed: Float[Array, ""]
+    #: The last plan that was made, to fall back on.
+    plan_times: Float[Array, " K+1"]
+    plan_controls: Float[Array, "K m"]
+
+
+class Decision(NamedTuple):
+    #: To be held for the first interval of the problem's grid. It always lies in the control set.
+    control: Float[Array, " m"]
+    solution: Solution
+    plan: Plan
+
+
+class ClosedLoop(NamedTuple):
+    """What the plant did. `ok`, `status`, `values` and `iterations` describe each step's plan and solve."""
+
+    times: Float[Array, " N+1"]
+    states: Float[Array, "N+1 n"]
+    controls: Float[Array, "N m"]
+    violation: Float[Array, ""]
+    switches: Int[Array, ""]
+    ok: Bool[Array, " N"]
+    status: Int[Array, " N"]
+    values: Float[Array, " N"]
+    iterations: Int[Array, " N"]
+
+
+def _at(times: Array, moments: Array) -> Array:
+    """The interval of `times` that holds each moment, or the nearest one."""
+    return jnp.clip(jnp.searchsorted(times, moments, side="right") - 1, 0, len(times) - 2)
+
+
+def _shifted(solution: Solution, grid: Array) -> Solution:
+    """The solution as seen one interval later, with its last step repeated."""
+    steps = _at(grid, (grid[:-1] + grid[1:]) / 2 + (grid[1] - grid[0]))
+    nodes = jnp.minimum(jnp.searchsorted(grid, grid + (grid[1] - grid[0]) / 2), len(steps))
+    carried = solution.carried
+    carried = carried._replace(
+        direct=carried.direct[steps],
+        multipliers=tuple(z[steps] if len(z) == len(steps) else z for z in carried.multipliers),
+        refined=None if carried.refined is None else carried.refined[steps],
+    )
+    return dataclasses.replace(
+        solution,
+        states=solution.states[nodes],
+        costates=solution.costates[nodes],
+        controls=solution.controls[steps],
+        weights=solution.weights[steps],
+        carried=carried,
+    )
+
+
+def _stored(solution: Solution) -> Solution:
+    carried = solution.carried._replace(params=freeze(None))
+    return dataclasses.replace(solution, carried=carried)
+
+
+class Controller(eqx.Module):
+    """Receding-horizon control. Each step solves `problem` on its grid moved to the present time.
+
+    If a solve fails, the last plan that was made goes on being applied, and its final control after that.
+
+    Args:
+        problem: A problem with a fixed final time. Its first interval is the sampling time.
+        method: `Search()`, `SumUp()` or `Nearest()`. `min_dwell` holds across steps; `max_switches` limits
+            each plan; `previous` and `elapsed` describe the time before the first step.
+        solver: As for `solve`.
+    """
+
+    problem: Problem
+    method: Method
+    solver: Solver
+
+    def __init__(self, problem: Problem, method: Method | None = None, *, solver: Solver = DEFAULT_SOLVER):
+        if not isinstance(problem, Problem):
+            raise TypeError(f"`problem` is a {type(problem).__name__}. Pass a Problem.")
+        self.problem, self.method, self.solver = problem, Search() if method is None else method, solver
+        require(
+            problem.final_time is None,
+            "`problem` has a free `final_time`. A receding horizon needs a fixed one.",
+        )
+        if not isinstance(self.method, Method) or not self.method.on_grid:
+            raise TypeError(
+                f"`method` is {method!r}. A step holds one control: pass Search(), SumUp() or Nearest()."
+            )
+
+    def start(self, x0: Any, params: Any = None) -> Memory:
+        """The memory before the first step, at `problem.times[0]`. Nothing is solved yet."""
+        request = prepare(self.problem, x0, params, self.solver)
+        model, shapes = request.problem.model, jax.eval_shape(lambda: _stored(solution_of(request, False)))
+        self.method.prepared(model, request.problem.x0)
+        blank = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), shapes)
+        ignored = dataclasses.replace(blank, status=jnp.int32(Status.INVALID_INPUT))
+        times = jnp.asarray(model.times)
+        control, elapsed = model.controls.project(sum(model.controls.bounds()) / 2), 0.0
+        if isinstance(self.method, Limited) and self.method.limits.previous is not None:
+            control, elapsed = self.method.limits.previous, self.method.limits.elapsed
+        control, elapsed = (jnp.asarray(a, times.dtype) for a in (control, elapsed))
+        idle = jnp.tile(control[None], (len(times) - 1, 1))
+        return Memory(jnp.int32(0), times[0], ignored, control, elapsed, times, idle)
+
+    def step(self, memory: Memory, x: Any, params: Any = None) -> tuple[Memory, Decision]:
+        """Decides the control at the state `x`, which may lie outside the constraints. Best under `jit`."""
+        grid = jnp.asarray(self.problem.times, memory.time.dtype)
+        length, method = grid[1] - grid[0], self.method
+        problem = eqx.tree_at(lambda p: p.times, self.problem, memory.time + (grid - grid[0]))
+        resumed, locked = memory.count > 0, jnp.array(False)
+        if isinstance(method, Limited):
+            resumed = resumed | method.limits.resumed
+            limits = dataclasses.replace(
+                method.limits, previous=memory.control, elapsed=memory.elapsed, resumed=resumed
+            )
+            method = eqx.tree_at(lambda m: m.limits, method, limits)
+            locked = resumed & (grid[0] < limits.release(grid, grid[0] - memory.elapsed, jnp.int32(0)))
+
+        solution = solution_of(prepare(problem, x, params, self.solver, memory.warm_start), False)
+        plan = synthesize(problem, solution, method)
+        made = jnp.isfinite(plan.controls).all()
+        times, controls = either(made, (plan.times, plan.controls), (memory.plan_times, memory.plan_controls))
+        control = controls[_at(times, memory.time + length / 2)]
+        changes = (problem.controls.mode(control) != problem.controls.mode(memory.control)).any()
+        held = ~made & locked & changes
+        control = jnp.where(held, memory.control, control)
+
+        # Counted in whole steps, so that rounding does not build up.
+        count, elapsed = memory.count + 1, jnp.where(resumed & (held | ~changes), memory.elapsed, 0) + length
+        whole = jnp.round(elapsed / length) * length
+        elapsed = jnp.where(jnp.abs(whole - elapsed) < 1e-3 * length, whole, elapsed)
+        warm = lax.stop_gradient(_shifted(either(solution.ok, _stored(solution), memory.warm_start), grid))
+        memory = Memory(count, grid[0] + count * length, warm, control, elapsed, times, controls)
+        return memory, Decision(control, solution, plan)
+
+    def rollout(
+        self, x0: Any, steps: int, params: Any = None, *, plant: Callable | None = None
+    ) -> ClosedLoop:
+        """Runs `steps` steps under `scan`.
+
+        `plant(t, dt, x, u)` returns the state after holding `u` for `dt`. By default it is the problem's own
+        dynamics under its scheme.
+        """
+        require(
+            isinstance(steps, int) and steps > 0, f"`steps` is {steps!r}. Pass a positive Python integer."
+        )
+        model, x0 = bind(self.problem, x0, params)
+        length = model.times[1] - model.times[0]
+
+        def advance(carry: tuple[Memory, Array], _: None) -> tuple[tuple[Memory, Array], tuple[Array, ...]]:
+            t, x = carry[0].time, carry[1]
+            memory, (u, solution, plan) = self.step(carry[0], x, params)
+            x = as_floats(
+                model.advance(t, length, x, u)[0] if plant is None else plant(t, length, x, u), "plant"
+            )
+            require(
+                x.shape == x0.shape,
+                f"`plant` returns shape {x.shape}. It must return the next state, {x0.shape}.",
+            )
+            x = jnp.asarray(x, x0.dtype)
+            return (memory, x), (
+                memory.time,
+                x,
+                u,
+                plan.ok,
+                solution.status,
+                solution.value,
+                solution.iterations,
+            )
+
+        times, states, controls, *reports = lax.scan(advance, (self.start(x0, params), x0), length=steps)[1]
+        times, states = jnp.append(model.times[0], times), jnp.concatenate([x0[None], states])
+        violation = jnp.where(
+            jnp.isfinite(states).all(), jax.vmap(model.node_violation)(times, states).max(), jnp.nan
+        )
+        switches = (jnp.diff(jax.vmap(model.controls.mode)(controls), axis=0) != 0).any(1).sum()
+        return ClosedLoop(times, states, controls, violation, switches, *reports)

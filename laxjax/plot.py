@@ -1,0 +1,134 @@
+"""Figures of solutions and plans. This is the only module that needs matplotlib."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, FigureBase
+except ImportError as error:
+    raise ImportError("laxjax.plot needs matplotlib. Run `pip install matplotlib`.") from error
+
+from .problem import Problem, bind
+from .relaxation.controls import varying
+from .relaxation.structure import analyse
+from .sets import Box
+from .sets.arrays import require
+from .solving.solution import Solution
+from .synthesis import Plan
+
+__all__ = ["compare", "controls", "states"]
+
+Plans = Plan | Mapping[str, Plan] | None
+
+# The palette of Okabe and Ito, which stays distinct under colour blindness.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
+_RELAXED = {"color": "0.15", "linestyle": "--", "linewidth": 1.0, "label": "relaxed", "zorder": 3}
+# Beyond this many panels a figure cannot be read, so the first ones are drawn.
+_PANELS = 12
+
+
+def _named(solution: Solution, plans: Plans) -> dict[str, Plan]:
+    named = {} if plans is None else {"plan": plans} if isinstance(plans, Plan) else dict(plans)
+    single = np.ndim(solution.status) == 0 and all(np.ndim(plan.cost) == 0 for plan in named.values())
+    require(single, "`solution` or a plan is a batch. Pick one with jax.tree.map(lambda a: a[i], ...).")
+    return named
+
+
+def _grid(figure: FigureBase | None, rows: int, columns: int) -> tuple[FigureBase, np.ndarray]:
+    figure = figure or plt.figure(figsize=(1 + 3.4 * columns, 0.8 + 1.8 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    for panel in panels.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    for panel in panels[-1]:
+        panel.set_xlabel("time")
+    return figure, panels
+
+
+def _bounds(problem: Problem, solution: Solution) -> list[tuple[int, np.ndarray]]:
+    """The path constraints that bound one state each: its index, and the bound at every node."""
+    model, x0 = bind(problem, solution.carried.x0, solution.carried.params.thaw())
+    times, path, found = solution.times, np.asarray(solution.states), []
+    for item in model.constraints:
+        if not isinstance(item.set, Box) or analyse(item.fn, varying(len(x0), 0, x=True)).degree > 1:
+            continue
+        values = np.asarray(jax.vmap(item.fn.__call__)(times, path))
+        slopes = np.asarray(jax.vmap(jax.jacfwd(item.fn.__call__, 1))(times, path))
+        for row, sides in enumerate(zip(*item.set.bounds(), strict=True)):
+            (involved,) = np.nonzero(slopes[:, row].any(0))
+            if len(involved) == 1:
+                i = int(involved[0])
+                slope = np.where(slopes[:, row, i] == 0, np.nan, slopes[:, row, i])
+                found += [
+                    (i, path[:, i] + (side - values[:, row]) / slope) for side in sides if np.isfinite(side)
+                ]
+    return found
+
+
+def _legend(figure: FigureBase, panels: Sequence[Axes]) -> None:
+    entries = {
+        label: line
+        for panel in panels
+        for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False)
+
+
+def states(
+    problem: Problem, solution: Solution, plans: Plans = None, *, figure: FigureBase | None = None
+) -> FigureBase:
+    """Each state with its bounds: relaxed, and under a plan or a dictionary of named plans."""
+    named, count = _named(solution, plans), min(solution.states.shape[-1], _PANELS)
+    columns = min(count, 4)
+    figure, grid = _grid(figure, math.ceil(count / columns), columns)
+    panels = list(grid.flat)
+    for unused in panels[count:]:
+        unused.remove()
+    for i, panel in enumerate(panels[:count]):
+        panel.plot(solution.times, solution.states[:, i], **_RELAXED)
+        for index, (name, plan) in enumerate(named.items()):
+            panel.plot(plan.times, plan.states[:, i], color=_COLOURS[index % len(_COLOURS)], label=name)
+        panel.set_ylabel(f"$x_{{{i + 1}}}$")
+    for i, bound in _bounds(problem, solution):
+        if i < count:
+            panels[i].plot(solution.times, bound, color="#D55E00", linestyle=":", label="bound")
+    _legend(figure, panels[:count])
+    return figure
+
+
+def controls(solution: Solution, plans: Plans = None, *, figure: FigureBase | None = None) -> FigureBase:
+    """The relaxed mean control against the applied one: a row for each component, a column for each plan."""
+    named, count = _named(solution, plans), min(solution.controls.shape[-1], _PANELS)
+    figure, grid = _grid(figure, count, max(len(named), 1))
+    for (i, _), panel in np.ndenumerate(grid):
+        panel.stairs(solution.controls[:, i], solution.times, baseline=None, **_RELAXED)
+        panel.sharey(grid[i, 0])
+        grid[i, 0].set_ylabel(f"$u_{{{i + 1}}}$")
+    for index, (name, plan) in enumerate(named.items()):
+        times = np.asarray(plan.times)
+        lasting = np.diff(times) > 0
+        edges, colour = np.append(times[:-1][lasting], times[-1]), _COLOURS[index % len(_COLOURS)]
+        for i, panel in enumerate(grid[:, index]):
+            panel.stairs(
+                np.asarray(plan.controls)[lasting, i], edges, baseline=None, color=colour, linewidth=1.5
+            )
+        figures = f"cost {plan.cost:.6g}, violation {plan.violation:.1g}, switches {plan.switches}"
+        grid[0, index].set_title(f"{name}\n{figures}", fontsize="medium")
+    return figure
+
+
+def compare(problem: Problem, solution: Solution, plans: Plans = None) -> Figure:
+    """The methods side by side, as in `controls`, above the states that they lead to."""
+    named = _named(solution, plans)
+    n, m = (min(array.shape[-1], _PANELS) for array in (solution.states, solution.controls))
+    heights = (0.6 + 1.5 * m, 0.8 + 2.0 * math.ceil(n / 4))
+    width = max(7, 3 * min(n, 4), 4 * len(named))
+    figure = plt.figure(figsize=(width, sum(heights)), layout="constrained")
+    upper, lower = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
+    controls(solution, named, figure=upper)
+    states(problem, solution, named, figure=lower)
+    return figure
