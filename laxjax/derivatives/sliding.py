@@ -1,8 +1,4 @@
-"""Derivatives where the vertices were refined: those of the curved problem, not of the polygon in it.
-
-Vertices that bracket one control are merged, and each weighted vertex may slide over the set, by extra direct
-variables. The rules of `implicit.py` then apply to that larger problem as they stand.
-"""
+"""The relaxed problem in which the weighted vertices may slide over the control set, by extra variables."""
 
 import dataclasses
 import math
@@ -10,230 +6,100 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..relaxation.pricing import over_simplices
 from ..relaxation.qp import Point
 from ..relaxation.region import Group, Region
-from ..relaxation.search import Price, priced, spread
 from ..relaxation.transcription import Evaluation, Stage, Transcription
-from ..solvers.optimality import Errors
-from .implicit import along, newton_step, optimal_point, optimal_value
-
-
-class Refined(NamedTuple):
-    point: Point
-    vertices: Float[Array, "K G M m"]
-    errors: Errors
-
-
-class _Kinks(NamedTuple):
-    """What keeps a vertex on a kink of the Hamiltonian. See `Sliding.placed`."""
-
-    #: The directions across kinks, as a projector, and the pseudo-inverse of the jump in slope along them.
-    across: Array
-    inverse: Array
-    imbalance: Array
-    costate: Array
+from .kinks import Kinks, Landscape, along_kinks, find_kinks
 
 
 class _SlidingStage(NamedTuple):
+    """A stage, with its part of each further field of `Sliding`."""
+
     stage: Stage
-    #: Which set of sliding variables moves each vertex.
-    sliders: Bool[Array, "G M Q"]
-    kinks: _Kinks | None
+    sliders: Array
+    kinks: Kinks | None
+    costate: Array
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.stage, name)
 
 
-def _kink_width(dtype: Any) -> float:
-    return float(jnp.finfo(dtype).eps) ** (1 / 3)
-
-
 class Sliding(Transcription):
     """A transcription whose `vertices` are anchors: the true ones are their projections, after sliding."""
 
+    #: Which of the Q sets of sliding variables moves each vertex, if any.
     sliders: Bool[Array, "K G M Q"]
-    kinks: _Kinks | None
+    #: Those at each sliding vertex, if there may be any, and the costates of the Hamiltonian that has them.
+    kinks: Kinks | None
+    costates: Float[Array, "K n"]
 
     @property
-    def slides(self) -> tuple[int, int, int]:
+    def _slides(self) -> tuple[int, int, int]:
         return self.sliders.shape[1], self.sliders.shape[3], self.layout.controls.moving().shape[1]
 
     @property
     def slide_size(self) -> int:
-        return math.prod(self.slides)
+        return math.prod(self._slides)
 
     def stages(self) -> Any:
-        return _SlidingStage(super().stages(), self.sliders, self.kinks)
-
-    def imbalance(
-        self, group: Group, stage: Stage, x: Array, base: Array, costate: Array, at: Array
-    ) -> Array:
-        """Central differences of the Hamiltonian about an anchor, which measure how far it is from a kink."""
-        region, model = Region(self), self.model
-        steps = _kink_width(at.dtype) * jnp.eye(len(group.moving), dtype=at.dtype)
-
-        def hamiltonian(step: Array, node: Array) -> Array:
-            u = jnp.where(group.own, region.project(group, at + region.shift(group, step)), base)
-            now = stage.t + node * stage.dt
-            return costate @ model.dynamics(now, x, u) + self.priced_cost(now, x, u)
-
-        nodes = jnp.asarray(model.scheme.nodes, at.dtype)
-        sides = jax.vmap(jax.vmap(hamiltonian, (None, 0)), (0, None))(jnp.concatenate([steps, -steps]), nodes)
-        return stage.dt * (sides[: len(steps)] - sides[len(steps) :]).mean(1)
-
-    def placed(self, data: _SlidingStage, x: Array, direct: Array) -> Array:
-        """The vertices of one step."""
-        region, slides = Region(self), direct[-self.slide_size :].reshape(self.slides)
-        base = self.candidates(data.stage.vertices, direct)[0, 0]
-
-        def place(group: Group, slides: Array, anchor: Array, slider: Array, kinks: _Kinks | None) -> Array:
-            step = jnp.where(slider[:, None], slides, 0).sum(0)
-            at = anchor + region.shift(group, step if kinks is None else step - kinks.across @ step)
-            # Each chord step back onto the kink makes one more order of derivative exact.
-            for _ in range(0 if kinks is None else 2):
-                assert kinks is not None
-                miss = self.imbalance(group, data.stage, x, base, kinks.costate, at) - kinks.imbalance
-                at = at - region.shift(group, kinks.inverse @ miss)
-            return jnp.where(region.unbound(group, anchor), at, region.project(group, at, listed=True))
-
-        each = jax.vmap(jax.vmap(place, (None, None, 0, 0, 0)))
-        return each(region.groups, slides, data.stage.vertices, data.sliders, data.kinks)
+        return _SlidingStage(super().stages(), self.sliders, self.kinks, self.costates)
 
     def running(self, stage: Any, vector: Array, probe: tuple[Array, Array] | None = None) -> Evaluation:
         n = len(self.x0)
-        vertices = self.placed(stage, vector[:n], vector[n + len(stage.features) :])
+        vertices = self._placed(stage, vector[:n], vector[n + len(stage.features) :])
         return super().running(stage.stage._replace(vertices=vertices), vector, probe)
 
+    def true_vertices(self, point: Point) -> Float[Array, "K G M m"]:
+        return jax.vmap(self._placed)(self.stages(), point.states[:-1], point.direct)
 
-def _merged(region: Region, vertices: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Joins vertices that are close, heaviest first. Returns them, their weights, and who joined whom."""
-    close = region.distances(vertices, vertices) <= (0.03 if weights.dtype == jnp.float64 else 0.12)
-    close = close | jnp.eye(len(close), dtype=bool)
+    def with_kinks(self, point: Point, units: Float[Array, "K G"]) -> "Sliding":
+        """Finds the kinks that the sliding vertices rest on. `units` are the ranges of their prices."""
+        region, origin = Region(self), jnp.zeros(self._slides[2], units.dtype)
 
-    def join(leaders: Array, index: Array) -> tuple[Array, None]:
-        return jnp.where((leaders < 0) & close[index] & (leaders[index] < 0), index, leaders), None
+        def on_step(data: _SlidingStage, x: Array, direct: Array, units: Array) -> Kinks:
+            def find(group: Group, unit: Array, anchor: Array) -> Kinks:
+                return find_kinks(self._landscape(region, data, x, direct, group, anchor), origin, unit)
 
-    order = jnp.argsort(-weights).astype(jnp.int32)
-    leaders = lax.scan(join, jnp.full(len(weights), -1, jnp.int32), order)[0]
-    shares = jnp.where(leaders[None] == jnp.arange(len(weights))[:, None], weights[None], 0)
-    totals = shares.sum(1)
-    offsets = (shares[:, :, None] * (vertices[None] - vertices[:, None])).sum(1)
-    return vertices + offsets / jnp.where(totals > 0, totals, 1)[:, None], totals, leaders
+            return jax.vmap(jax.vmap(find, (None, None, 0)))(region.groups, units, _sliding_anchors(data))
 
+        kinks = jax.vmap(on_step)(self.stages(), point.states[:-1], point.direct, units)
+        return dataclasses.replace(self, kinks=kinks)
 
-def _find_kinks(sliding: Sliding, point: Point, units: Array) -> _Kinks:
-    region = Region(sliding)
+    def _landscape(
+        self, region: Region, data: _SlidingStage, x: Array, direct: Array, group: Group, anchor: Array
+    ) -> Landscape:
+        """The Hamiltonian about an anchor, with the state held over the step."""
+        stage, model = data.stage, self.model
+        base = self.candidates(stage.vertices, direct)[0, 0]
+        moments = stage.t + jnp.asarray(model.scheme.nodes, x.dtype) * stage.dt
 
-    def at_vertex(
-        stage: Stage, x: Array, direct: Array, costate: Array, group: Group, unit: Array, anchor: Array
-    ) -> _Kinks:
-        base = sliding.candidates(stage.vertices, direct)[0, 0]
+        def landscape(step: Array) -> Array:
+            u = jnp.where(group.own, _slid(region, group, anchor, step), base)
+            rates = jax.vmap(lambda t: data.costate @ model.dynamics(t, x, u) + self.priced_cost(t, x, u))
+            return stage.dt * rates(moments).mean()
 
-        def imbalance(step: Array) -> tuple[Array, Array]:
-            found = sliding.imbalance(group, stage, x, base, costate, anchor + region.shift(group, step))
-            return found, found
+        return landscape
 
-        jump, level = jax.jacfwd(imbalance, has_aux=True)(jnp.zeros(len(group.moving), anchor.dtype))
-        left, sizes, right = jnp.linalg.svd(jnp.nan_to_num(jump))
-        # A smooth function's slope changes by about the width of the differences times its range.
-        sharp = sizes > min(300 * _kink_width(anchor.dtype), 0.2) * unit
-        right = jnp.where(sharp[:, None], right, 0)
-        return _Kinks(
-            right.T @ right, right.T @ (left.T / jnp.where(sharp, sizes, 1)[:, None]), level, costate
-        )
+    def _placed(self, data: _SlidingStage, x: Array, direct: Array) -> Array:
+        region, slides = Region(self), direct[-self.slide_size :].reshape(self._slides)
 
-    each = jax.vmap(jax.vmap(at_vertex, (None,) * 6 + (0,)), (None,) * 4 + (0, 0, 0))
-    each = jax.vmap(each, (0, 0, 0, 0, None, 0, 0))
-    stages = sliding.stages().stage
-    return each(
-        stages, point.states[:-1], point.direct, point.costates[1:], region.groups, units, stages.vertices
-    )
+        def follow(group: Group, anchor: Array, kinks: Kinks, step: Array) -> Array:
+            return along_kinks(self._landscape(region, data, x, direct, group, anchor), kinks, step)
 
-
-@jax.jit
-def _collapse(problem: Transcription, refined: Refined) -> tuple[Sliding, Point, Array]:
-    """The sliding problem, its solution, and the vertex that each of the refined ones joined."""
-    point, errors = refined.point, refined.errors
-    problem = dataclasses.replace(problem, vertices=refined.vertices)
-    region, eps = Region(problem), float(jnp.finfo(point.states.dtype).eps)
-    # Prices below this are the solver's noise.
-    noise = (errors.gap + eps**0.5 * errors.scale) / problem.steps
-
-    def collapse(group: Group, price: Price, vertices: Array, weights: Array, *_: None) -> tuple:
-        unit = spread(priced(price, vertices)) + noise
-        centres, weights, leaders = _merged(region, vertices, weights)
-
-        def anchor(centre: Array) -> Array:
-            u = region.project(group, centre)
-            return region.pulled(group, u, jax.grad(price)(u), eps**0.25, eps**0.25 * unit + 10 * noise)
-
-        heavy = lax.top_k(weights, region.controls.followed)[1]
-        sliders = (jnp.arange(len(weights))[:, None] == heavy[None]) & (weights > eps**0.25)[:, None]
-        return jax.vmap(anchor)(centres), weights, sliders, leaders, unit
-
-    anchors, weights, sliders, leaders, units = over_simplices(problem, region, point, collapse)
-    layout = dataclasses.replace(problem.layout, separable=False, affine=False, quadratic=False)
-    sliding = Sliding(problem.model, problem.x0, anchors, problem.smoothing, layout, sliders, None)
-    if layout.kinked:
-        sliding = dataclasses.replace(sliding, kinks=_find_kinks(sliding, point, units))
-    direct = jnp.pad(point.direct, ((0, 0), (0, sliding.direct_size - problem.direct_size)))
-    point = dataclasses.replace(point, weights=weights, direct=direct)
-
-    def polish(_: int, point: Point) -> Point:
-        """A value within the tolerance leaves the controls and costates at its square root. Newton mends that."""
-        new = newton_step(sliding, point)
-        slid = jnp.abs(new.direct - point.direct)[:, problem.direct_size :].max()
-        sound = (
-            (slid < 0.1) & (jnp.abs(new.weights - point.weights).max() < 0.2) & (new.weights.min() > -1e-3)
-        )
-        sound = sound & jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(new)]).all()
-        return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, point)
-
-    return sliding, lax.fori_loop(0, 2, polish, point), leaders
+        if data.kinks is not None:
+            each = jax.vmap(jax.vmap(follow, (None, 0, 0, 0)))
+            slides = each(region.groups, _sliding_anchors(data), data.kinks, slides)
+        steps = jnp.where(data.sliders[..., None], slides[:, None], 0).sum(2)
+        place = jax.vmap(jax.vmap(lambda *args: _slid(region, *args), (None, 0, 0)))
+        return place(region.groups, data.stage.vertices, steps)
 
 
-def _slide(problem: Transcription, refined: Refined) -> tuple[Sliding, Point, Array]:
-    """As `_collapse`, with a sliding problem that moves with `problem`."""
-    sliding, point, leaders = _collapse(*lax.stop_gradient((problem, refined)))
-    return dataclasses.replace(sliding, model=problem.model, x0=problem.x0), point, leaders
+def _sliding_anchors(data: _SlidingStage) -> Float[Array, "G Q m"]:
+    return jnp.take_along_axis(data.stage.vertices, data.sliders.argmax(1)[..., None], 1)
 
 
-@jax.custom_jvp
-def curved_point(problem: Transcription, refined: Refined) -> tuple[Point, Array]:
-    """The refined point and vertices, differentiable as the solution of `problem` over its true control set."""
-    return refined.point, refined.vertices
-
-
-def _point_rule(primals: tuple, tangents: tuple) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
-    problem, refined = primals
-
-    def tracked(problem: Transcription) -> tuple[Point, Array]:
-        sliding, point, leaders = _slide(problem, refined)
-        point = optimal_point(sliding, point)
-        vertices = jax.vmap(sliding.placed)(sliding.stages(), point.states[:-1], point.direct)
-        point = dataclasses.replace(point, direct=point.direct[:, : problem.direct_size])
-        return point, jnp.take_along_axis(vertices, leaders[..., None], 2)
-
-    return curved_point(problem, refined), along(tracked, problem, tangents[0])
-
-
-curved_point.defjvp(_point_rule, symbolic_zeros=True)
-
-
-@jax.custom_jvp
-def curved_value(problem: Transcription, refined: Refined, value: Array) -> Array:
-    """`value`, differentiable as the optimum of `problem` over its true control set."""
-    return value
-
-
-def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    problem, refined, value = primals
-    slope = along(lambda moved: optimal_value(*_slide(moved, refined)[:2], value), problem, tangents[0])
-    return curved_value(*primals), slope
-
-
-curved_value.defjvp(_value_rule, symbolic_zeros=True)
+def _slid(region: Region, group: Group, anchor: Array, step: Array) -> Array:
+    moved = anchor + region.shift(group, step)
+    return jnp.where(region.unbound(group, anchor), moved, region.project(group, moved, listed=True))

@@ -25,7 +25,7 @@ _JOINT_VERTICES = 32
 # Past this many vertices, a polytope is cheaper as a variable.
 _POLYTOPE_VERTICES = 64
 # The first sample of a curved factor, and of a simplex with several, which refinement then improves on.
-_FIRST_SAMPLE, _FIRST_JOINT_SAMPLE = 9, 32
+_FIRST_SAMPLE, _FIRST_JOINT_SAMPLE = 9, 18
 
 
 class Role(enum.Enum):

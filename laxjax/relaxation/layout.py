@@ -36,8 +36,9 @@ class Layout:
     #: Whether the costs are proved or declared convex.
     convex: bool
     smooth: bool
-    #: Whether the Hamiltonian may have a kink in a curved factor.
+    #: Whether the Hamiltonian may have a kink in a curved factor, and one that moves with the state.
     kinked: bool
+    roaming_kinks: bool
     free_time: bool
 
 
@@ -46,6 +47,21 @@ def _lifting(norm: Norm, n: int, m: int, vertex: np.ndarray) -> Lifting:
     priced = depends[:, 1 + n + vertex].any(1)
     outputs = np.flatnonzero(~priced) if norm.ord == 1 or not priced.any() else np.zeros(0, int)
     return Lifting(tuple(outputs.tolist()), not depends[outputs, : 1 + n].any())
+
+
+def _kinks(model: Model, n: int, curved: np.ndarray) -> tuple[bool, bool]:
+    if not len(curved):
+        return False, False
+    m = model.controls.dim
+    alone, joint = varying(n, m, u=curved), varying(n, m, x=True, u=curved)
+    rough = [fn for fn in (model.dynamics, model.running_cost) if not analyse(fn, alone).smooth]
+    roaming = [analyse(fn, joint).couples[1 : 1 + n, 1 + n + curved].any() for fn in rough]
+    for norm in model.running_norms:
+        depends = analyse(norm.fn, joint).depends
+        depends = depends if norm.ord == 1 else depends.any(0, keepdims=True)
+        if (moved := depends[:, 1 + n + curved].any(1)).any():
+            roaming.append(depends[moved, 1 : 1 + n].any())
+    return bool(roaming), any(roaming)
 
 
 def find_layout(model: Model, n: int, free_time: bool) -> Layout:
@@ -71,11 +87,7 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
     maps += [analyse(term.fn, state) for term in on_state]
     costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state)]
     affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
-    curved = varying(n, m, u=controls.indices(controls.having(Role.CURVED)))
-    kinked = bool(curved.any()) and (
-        not all(analyse(fn, curved).smooth for fn in (model.dynamics, model.running_cost))
-        or any(analyse(norm.fn, curved).depends.any() for norm in model.running_norms)
-    )
+    kinked, roaming = _kinks(model, n, controls.indices(controls.having(Role.CURVED)))
     return Layout(
         controls=controls,
         liftings=liftings,
@@ -87,5 +99,6 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
         convex=model.convex or all(facts.convex for facts in costs),
         smooth=smooth and all(facts.smooth for facts in maps + costs),
         kinked=kinked,
+        roaming_kinks=roaming,
         free_time=free_time,
     )

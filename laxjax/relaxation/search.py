@@ -51,6 +51,11 @@ def spread(prices: Array) -> Array:
     return jnp.where(jnp.isfinite(prices), prices - prices.min(), 0).max()
 
 
+def spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a symmetric matrix, with no library call for a scalar."""
+    return (matrix[0], jnp.ones_like(matrix)) if len(matrix) == 1 else jnp.linalg.eigh(matrix)
+
+
 def _directions(region: Region, group: Group, price: Price, anchor: Array) -> tuple[Array, Array]:
     """The Newton step and the gradient on the face that `anchor` projects to, in widths."""
 
@@ -60,7 +65,7 @@ def _directions(region: Region, group: Group, price: Price, anchor: Array) -> tu
 
     found = jax.jacfwd(slope, has_aux=True)(jnp.zeros(len(group.moving), anchor.dtype))
     hessian, gradient = (jnp.where(jnp.isfinite(a), a, 0) for a in found)
-    curvatures, axes = (hessian[0], jnp.ones_like(hessian)) if len(hessian) == 1 else jnp.linalg.eigh(hessian)
+    curvatures, axes = spectrum(hessian)
     slopes, precision = gradient @ axes, jnp.finfo(anchor.dtype)
     # Negative curvature is turned upward, and no axis goes further than a width.
     floor = jnp.maximum(jnp.abs(slopes), 100 * precision.eps * jnp.abs(curvatures).max() + precision.tiny)

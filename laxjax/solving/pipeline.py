@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
-from ..derivatives.sliding import Refined, curved_point, curved_value
 from ..problem import Frozen
 from ..relaxation.duration import stretched_times
 from ..relaxation.qp import Point

@@ -75,6 +75,14 @@ def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
     mean, project = solution.controls[0], jax.vmap(model.controls.project)
     vertices = solution.vertices if solution.vertices.ndim == 2 else solution.vertices[0]
 
+    # A caller who steps along the problem's own grid holds the control for longer than the rescaled step.
+    times = jnp.asarray(model.times)
+    step = jnp.diff(times)[jnp.clip(jnp.searchsorted(times, (start + end) / 2) - 1, 0, len(times) - 2)]
+    hold = jnp.minimum(step, solution.times[-1] - start)
+
+    def violation(u: Array) -> Array:
+        return model.node_violation(start + hold, model.advance(start, hold, x, u)[0])
+
     def best_of(scores: Array, allowed: Array, tie: float) -> Array:
         finite = jnp.isfinite(scores)
         room = tie * (jnp.where(finite, scores, -jnp.inf).max() - jnp.where(finite, scores, jnp.inf).min())
@@ -86,9 +94,7 @@ def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
         points = jnp.concatenate([u[None], project(points)])
         states, costs = jax.vmap(lambda a: model.advance(start, end - start, x, a))(points)
         moves = states - solution.states[1][None]
-        allowed = best_of(
-            jax.vmap(lambda y: model.node_violation(end, y))(states), jnp.isfinite(costs), _SLIGHT
-        )
+        allowed = best_of(jax.vmap(violation)(points), jnp.isfinite(costs), _SLIGHT)
         allowed = best_of(costs + moves @ solution.costates[1], allowed, _TIE)
         sizes = jnp.ptp(states, axis=0)
         misses = ((moves / jnp.where(sizes > 0, sizes, jnp.inf)[None]) ** 2).sum(1)
@@ -104,10 +110,10 @@ def feedback(
 ) -> Float[Array, " m"]:
     """A control in the control set that optimises the Hamiltonian at `DV(x, t)`.
 
-    Controls that keep the state within its constraints over the first step of the rescaled grid come first. Ties,
-    as on a singular arc, go to the control that follows the relaxed trajectory best. `x` itself may be outside the
-    constraints. If no trajectory meets them, the control is one that violates them least over that step. It is
-    NaN for invalid input. `options` are those of `solve`.
+    Controls that keep the state within its constraints over one step of `problem.times` come first; if there
+    is none, or no feasible trajectory, it is one that violates them least. Ties, as on a singular arc, go to
+    the control that follows the relaxed trajectory best. `x` itself may be outside the constraints. The
+    control is NaN for invalid input. `options` are those of `solve`.
     """
     model, x = bind(problem, x, params)
     request = prepare(_rest(problem, model, t).problem, x, params, **options)

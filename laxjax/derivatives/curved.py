@@ -1,0 +1,163 @@
+"""Derivatives where the vertices were refined: those of the curved problem, not of the polygon in it.
+
+Vertices that bracket one control are merged, and each weighted vertex may then slide over the set. The rules of
+`implicit.py` apply to that larger problem as they stand.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..relaxation.pricing import over_simplices
+from ..relaxation.qp import Point
+from ..relaxation.region import Group, Region
+from ..relaxation.search import Price, priced, spread
+from ..relaxation.transcription import Transcription
+from ..solvers.optimality import Errors
+from .implicit import along, newton_step, optimal_point, optimal_value
+from .kinks import HIGHEST_ORDER
+from .sliding import Sliding
+
+_NEWTON_STEPS = 2
+
+
+class Refined(NamedTuple):
+    point: Point
+    vertices: Float[Array, "K G M m"]
+    errors: Errors
+
+
+def _brackets(
+    region: Region, group: Group, price: Price, vertices: Array, noise: Array
+) -> tuple[Array, Array]:
+    """Which pairs of vertices are close, with no ridge of price between them; and the range of the prices."""
+    middles = ((vertices[:, None] + vertices[None]) / 2).reshape(-1, vertices.shape[1])
+    prices = priced(lambda u: price(region.project(group, u)), middles).reshape(len(vertices), -1)
+    own, eps = jnp.diagonal(prices), jnp.finfo(prices.dtype).eps
+    level = prices <= jnp.maximum(own[:, None], own[None]) + noise + 100 * eps * spread(own)
+    close = region.distances(vertices, vertices) <= (0.05 if prices.dtype == jnp.float64 else 0.15)
+    return (close & level) | jnp.eye(len(vertices), dtype=bool), spread(own)
+
+
+def _merged(together: Array, vertices: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Joins vertices, heaviest first. Returns their means, their weights, and who joined whom."""
+
+    def join(leaders: Array, index: Array) -> tuple[Array, None]:
+        return jnp.where((leaders < 0) & together[index] & (leaders[index] < 0), index, leaders), None
+
+    order = jnp.argsort(-weights).astype(jnp.int32)
+    leaders = lax.scan(join, jnp.full(len(weights), -1, jnp.int32), order)[0]
+    shares = jnp.where(leaders[None] == jnp.arange(len(weights))[:, None], weights[None], 0)
+    totals = shares.sum(1)
+    offsets = (shares[:, :, None] * (vertices[None] - vertices[:, None])).sum(1)
+    return vertices + offsets / jnp.where(totals > 0, totals, 1)[:, None], totals, leaders
+
+
+def _polished(sliding: Sliding, point: Point) -> Point:
+    """A value within the tolerance leaves controls and costates at its square root. Newton mends that."""
+
+    def step(_: int, point: Point) -> Point:
+        new = newton_step(sliding, point)
+        slid = jnp.abs(new.direct - point.direct)[:, -sliding.slide_size :].max()
+        checks = [slid < 0.1, jnp.abs(new.weights - point.weights).max() < 0.2, new.weights.min() > -1e-3]
+        sound = jnp.stack(checks + [jnp.isfinite(a).all() for a in jax.tree.leaves(new)]).all()
+        return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, point)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, step, point)
+
+
+@jax.jit
+def _collapse(problem: Transcription, refined: Refined) -> tuple[Sliding, Point, Array]:
+    """The sliding problem, its solution, and the vertex that each of the refined ones joined."""
+    point, errors = refined.point, refined.errors
+    problem = dataclasses.replace(problem, vertices=refined.vertices)
+    region, eps = Region(problem), float(jnp.finfo(point.states.dtype).eps)
+    # Differences of price below this are the solver's noise.
+    noise = (errors.gap + eps ** (2 / 3) * errors.scale) / problem.steps
+
+    def collapse(group: Group, price: Price, vertices: Array, weights: Array, *_: None) -> tuple:
+        together, unit = _brackets(region, group, price, vertices, noise)
+        centres, weights, leaders = _merged(together, vertices, weights)
+
+        def anchor(centre: Array) -> Array:
+            u = region.project(group, centre)
+            return region.pulled(group, u, jax.grad(price)(u), eps**0.3, eps**0.3 * unit + 10 * noise)
+
+        heavy = lax.top_k(weights, region.controls.followed)[1]
+        sliders = (jnp.arange(len(weights))[:, None] == heavy[None]) & (weights > eps**0.3)[:, None]
+        return jax.vmap(anchor)(centres), weights, sliders, leaders, unit + noise
+
+    anchors, weights, sliders, leaders, units = over_simplices(problem, region, point, collapse)
+    layout = dataclasses.replace(problem.layout, separable=False, affine=False, quadratic=False)
+    fields = (problem.model, problem.x0, anchors, problem.smoothing, layout)
+    sliding = Sliding(*fields, sliders, None, point.costates[1:])
+    direct = jnp.pad(point.direct, ((0, 0), (0, sliding.slide_size)))
+    point = dataclasses.replace(point, weights=weights, direct=direct)
+    sliding = sliding.with_kinks(point, units) if layout.kinked else sliding
+    return sliding, _polished(sliding, point), leaders
+
+
+def _slide(problem: Transcription, refined: Refined) -> tuple[Sliding, Point, Array]:
+    """As `_collapse`, with a sliding problem that moves with `problem`."""
+    sliding, point, leaders = _collapse(*lax.stop_gradient((problem, refined)))
+    return dataclasses.replace(sliding, model=problem.model, x0=problem.x0), point, leaders
+
+
+def _check_order(problem: Transcription, order: int) -> None:
+    layout, remedy = (
+        problem.layout,
+        "Smooth the function, or fix the vertices with `points=` on the control set.",
+    )
+    if layout.kinked and order > HIGHEST_ORDER:
+        raise NotImplementedError(
+            f"Derivatives above order {HIGHEST_ORDER} are not available where a function has a kink in a "
+            f"refined control. {remedy}"
+        )
+    if layout.roaming_kinks and len(problem.model.scheme.nodes) > 1:
+        raise NotImplementedError(
+            "Derivatives are not available under RK4 where a kink in a refined control may move with the "
+            f"state. Use Euler(). Otherwise: {remedy}"
+        )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def curved_point(problem: Transcription, refined: Refined, order: int = 0) -> tuple[Point, Array]:
+    """The refined point and vertices, differentiable as the solution over the true control set."""
+    return refined.point, refined.vertices
+
+
+def _point_rule(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    problem, refined = primals
+    _check_order(problem, order + 1)
+
+    def tracked(problem: Transcription) -> tuple[Point, Array]:
+        sliding, point, leaders = _slide(problem, refined)
+        point = optimal_point(sliding, point)
+        vertices = jnp.take_along_axis(sliding.true_vertices(point), leaders[..., None], 2)
+        return dataclasses.replace(point, direct=point.direct[:, : problem.direct_size]), vertices
+
+    return curved_point(problem, refined, order + 1), along(tracked, problem, tangents[0])
+
+
+curved_point.defjvp(_point_rule, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def curved_value(problem: Transcription, refined: Refined, value: Array, order: int = 0) -> Array:
+    """`value`, differentiable as the optimum over the true control set."""
+    return value
+
+
+def _value_rule(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    problem, refined, value = primals
+    _check_order(problem, order + 1)
+    slope = along(lambda moved: optimal_value(*_slide(moved, refined)[:2], value), problem, tangents[0])
+    return curved_value(problem, refined, value, order + 1), slope
+
+
+curved_value.defjvp(_value_rule, symbolic_zeros=True)
