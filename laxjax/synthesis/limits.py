@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -70,10 +71,10 @@ class Limits(eqx.Module):
                 self.previous.shape == (controls.dim,),
                 f"`previous` has shape {self.previous.shape}. Pass one control, of shape ({controls.dim},).",
             )
-            require(
-                contains(controls, self.previous) | ~self.resumed,
-                "`previous` is not in `controls`. Pass the control that was applied last, not its index.",
-            )
+            if is_concrete(controls, self.previous, self.resumed) and self.resumed:
+                with jax.core.eval_context():
+                    message = "`previous` is not in `controls`. Pass the last control applied, not its index."
+                    require(contains(controls, self.previous), message)
 
     def start(self, modes: Modes, t0: Array) -> tuple[Int[Array, " G"], Float[Array, ""]]:
         """The mode before the horizon, and when it began."""

@@ -83,7 +83,7 @@ def _interval(model: Model, i: int, t: Array, x: Array, u: Array) -> tuple[Array
 
 
 def as_mixture(model: Model, layout: Controls, solution: Solution) -> Mixture:
-    """A direct factor whose relaxed control stands for a mixture, as inside a sphere, gets its own simplex."""
+    """A direct control that stands for a mixture, as it does inside a sphere, gets its own simplex."""
     parts, steps, groups = factors(model.controls), len(solution.weights), solution.groups
     require(
         groups in (1, len(layout.groups)), "`solution` is of another problem. Pass the one that was solved."

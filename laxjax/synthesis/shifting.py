@@ -47,6 +47,19 @@ def _shifted(sequence: Array, starts: Array, first: Array, shifts: Array) -> Arr
     return sequence[jnp.where(later.any(1), before[later.argmax(1)], source)]
 
 
+def _swapped(sequence: Array, switches: Array) -> Array:
+    """Exchanges a step beside each switch with one across it, which is a finer move than any shift."""
+    k = jnp.arange(len(sequence))
+
+    def swap(a: Array, b: Array) -> Array:
+        a, b = jnp.clip(a, 0, len(k) - 1), jnp.clip(b, 0, len(k) - 1)
+        return sequence[jnp.where(k == a, b, jnp.where(k == b, a, k))]
+
+    before = switches[:, None] - np.array([[1, 1, 1, 2, 4]])
+    after = switches[:, None] + np.array([[0, 1, 3, 0, 0]])
+    return jax.vmap(swap)(before.reshape(-1), after.reshape(-1))
+
+
 def shift_switches(judge: Judge, menu: Menu, trial: Trial) -> Trial:
     steps, stride = len(trial.sequence), _WINDOW - 2
 
@@ -57,11 +70,10 @@ def shift_switches(judge: Judge, menu: Menu, trial: Trial) -> Trial:
         windows = 1 + jnp.maximum(begins.sum() - 2 - _WINDOW + stride, 0) // stride
         first = 1 + count % windows * stride
 
-        def moved(shifts: Array) -> Trial:
-            sequence = _shifted(trial.sequence, starts, first, shifts)
-            return judge.trial(with_modes(judge, menu, trial, sequence), sequence)
-
-        found = best_of(jax.vmap(moved)(_moves()))
+        shifted = jax.vmap(lambda shifts: _shifted(trial.sequence, starts, first, shifts))(_moves())
+        swapped = _swapped(trial.sequence, starts[first + jnp.arange(_WINDOW)])
+        tried = jax.vmap(lambda sequence: judge.trial(with_modes(judge, menu, trial, sequence), sequence))
+        found = best_of(tried(jnp.concatenate([shifted, swapped])))
         gained = found.beats(trial) & (found.sequence != trial.sequence).any()
         idle = jnp.where(gained, 0, idle + 1)
         return either(gained, found, trial), count + 1, idle, (idle < windows) & (count + 1 < _ROUNDS)

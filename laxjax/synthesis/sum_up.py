@@ -32,8 +32,7 @@ class Limited(Method):
         )
 
     def prepared(self, model: Model, x0: Numbers) -> tuple[Method, Any]:
-        with jax.core.eval_context():
-            self.limits.check(model.controls)
+        self.limits.check(model.controls)
         return self, None
 
     def reviewed(self, mixture: Mixture, controls: Array) -> Schedule:
