@@ -1,7 +1,7 @@
 """Derivatives where the vertices were refined: those of the curved problem, not of the polygon in it.
 
-Vertices that bracket one control are merged, and each weighted vertex may then slide over the set. The rules of
-`implicit.py` apply to that larger problem as they stand.
+Vertices that bracket one control are merged, and each weighted vertex may then slide over the set. The rules
+of `implicit.py` apply to that larger problem as they stand.
 """
 
 import dataclasses
@@ -24,6 +24,8 @@ from .kinks import HIGHEST_ORDER
 from .sliding import Sliding
 
 _NEWTON_STEPS = 2
+# About the most vertices that slide on one step, over all simplices.
+_SLIDERS = 16
 
 
 class Refined(NamedTuple):
@@ -80,6 +82,11 @@ def _collapse(problem: Transcription, refined: Refined) -> tuple[Sliding, Point,
     # Differences of price below this are the solver's noise.
     noise = (errors.gap + eps ** (2 / 3) * errors.scale) / problem.steps
 
+    # A mixture needs at most one more control than there are states.
+    sliding_count = max(
+        region.controls.followed, min(len(problem.x0) + 1, _SLIDERS // point.weights.shape[1])
+    )
+
     def collapse(group: Group, price: Price, vertices: Array, weights: Array, *_: None) -> tuple:
         together, unit = _brackets(region, group, price, vertices, noise)
         centres, weights, leaders = _merged(together, vertices, weights)
@@ -88,7 +95,7 @@ def _collapse(problem: Transcription, refined: Refined) -> tuple[Sliding, Point,
             u = region.project(group, centre)
             return region.pulled(group, u, jax.grad(price)(u), eps**0.3, eps**0.3 * unit + 10 * noise)
 
-        heavy = lax.top_k(weights, region.controls.followed)[1]
+        heavy = lax.top_k(weights, min(sliding_count, len(weights)))[1]
         sliders = (jnp.arange(len(weights))[:, None] == heavy[None]) & (weights > eps**0.3)[:, None]
         return jax.vmap(anchor)(centres), weights, sliders, leaders, unit + noise
 

@@ -1,7 +1,7 @@
 """Derivative rules for a solution that is already known.
 
-Each rule is written in terms of differentiable functions of the solution, so it can be differentiated again, in
-either mode and to any order.
+Each rule is written in terms of differentiable functions of the solution, so it can be differentiated again,
+in either mode and to any order.
 """
 
 import dataclasses
@@ -35,6 +35,7 @@ def frozen_unless(ok: Array, tree: T) -> T:
 
 def along(function: Any, problem: Transcription, tangent: Transcription) -> Any:
     """The derivative of `function` along `tangent`, moving only the leaves that really move."""
+    tree: Any
     leaves, tree = jax.tree.flatten(problem)
     moving = {i: t for i, t in enumerate(tree.flatten_up_to(tangent)) if not isinstance(t, SymbolicZero)}
     moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}

@@ -1,7 +1,7 @@
 """How each factor of the control set enters the relaxation, decided from what is proved about the model.
 
-A factor is enumerated where its vertices span the hull, kept as a variable where the problem is already convex
-in it, and otherwise sampled and then refined. Factors that do not interact get a simplex each.
+A factor is enumerated where its vertices span the hull, kept as a variable where the problem is already
+convex in it, and otherwise sampled and then refined. Factors that do not interact get a simplex each.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..problem import Model
+from ..problem import Constraint, Model, Norm
 from ..problem.tracing import Traced
 from ..sets import Finite, Polytope, Product, Set, Sphere, Union, factors
 from ..sets.arrays import Numbers, cartesian, is_concrete, namespace
@@ -80,6 +80,12 @@ def varying(n: int, m: int, *, t: bool = False, x: bool = False, u: Iterable[int
     return np.concatenate([[t], np.full(n, x), np.isin(np.arange(m), list(u))])
 
 
+def traced(term: Norm | Constraint) -> Traced:
+    """The function of a term of a `Model`, where it is always traced."""
+    assert isinstance(term.fn, Traced)
+    return term.fn
+
+
 def _has_points(part: Set) -> bool:
     if isinstance(part, Union | Product):
         return any(map(_has_points, part.sets))
@@ -91,7 +97,7 @@ def _interactions(model: Model, n: int, m: int) -> np.ndarray:
     mask = varying(n, m, u=range(m))
     couples = analyse(model.dynamics, mask).couples | analyse(model.running_cost, mask).couples
     for norm in model.running_norms:
-        depends = analyse(norm.fn, mask).depends
+        depends = analyse(traced(norm), mask).depends
         depends = (depends if norm.ord == 1 else depends.any(0, keepdims=True)).astype(int)
         couples = couples | (depends.T @ depends > 0)
     return couples[1 + n :, 1 + n :]
@@ -121,7 +127,7 @@ class _Judge:
 
     def facts(self, indices: Sequence[int]) -> tuple[Facts, Facts, list[Facts]]:
         model, mask = self.model, varying(self.n, self.m, u=indices)
-        norms = [analyse(norm.fn, mask) for norm in model.running_norms]
+        norms = [analyse(traced(norm), mask) for norm in model.running_norms]
         return analyse(model.dynamics, mask), analyse(model.running_cost, mask), norms
 
     def peaks_at_corners(self, indices: Sequence[int]) -> bool:
@@ -263,7 +269,7 @@ def sampled_vertices(model: Model, controls: Controls, each: int, joint: int) ->
 
 
 def first_vertices(model: Model, controls: Controls) -> Numbers:
-    """The vertices `(G, M, m)` that a solve starts with. The last `controls.slots` are there to be replaced."""
+    """The vertices `(G, M, m)` that a solve starts with. Refinement replaces the last `controls.slots`."""
     first = sampled_vertices(model, controls, _FIRST_SAMPLE, _FIRST_JOINT_SAMPLE)
     if not controls.slots:
         return first

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..problem import Model, Norm
-from .controls import Controls, Role, classify, varying
+from ..problem import Constraint, Model, Norm
+from .controls import Controls, Role, classify, traced, varying
 from .structure import analyse
 
 
@@ -43,7 +43,7 @@ class Layout:
 
 
 def _lifting(norm: Norm, n: int, m: int, vertex: np.ndarray) -> Lifting:
-    depends = analyse(norm.fn, varying(n, m, t=True, x=True, u=range(m))).depends
+    depends = analyse(traced(norm), varying(n, m, t=True, x=True, u=range(m))).depends
     priced = depends[:, 1 + n + vertex].any(1)
     outputs = np.flatnonzero(~priced) if norm.ord == 1 or not priced.any() else np.zeros(0, int)
     return Lifting(tuple(outputs.tolist()), not depends[outputs, : 1 + n].any())
@@ -57,8 +57,8 @@ def _kinks(model: Model, n: int, curved: np.ndarray) -> tuple[bool, bool]:
     rough = [fn for fn in (model.dynamics, model.running_cost) if not analyse(fn, alone).smooth]
     roaming = [analyse(fn, joint).couples[1 : 1 + n, 1 + n + curved].any() for fn in rough]
     for norm in model.running_norms:
-        depends = analyse(norm.fn, joint).depends
-        depends = depends if norm.ord == 1 else depends.any(0, keepdims=True)
+        depends = analyse(traced(norm), joint).depends
+        depends = depends if norm.ord == 1 else np.atleast_2d(depends.any(0))
         if (moved := depends[:, 1 + n + curved].any(1)).any():
             roaming.append(depends[moved, 1 : 1 + n].any())
     return bool(roaming), any(roaming)
@@ -78,13 +78,19 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
     separable = not couples[np.ix_(continuous, 1 + n + vertex)].any()
     smooth = True
     for norm, lifting in zip(model.running_norms, liftings, strict=True):
-        if np.delete(analyse(norm.fn, continuous).depends, lifting.outputs, 0).any():
+        if np.delete(analyse(traced(norm), continuous).depends, lifting.outputs, 0).any():
             separable = smooth = False
 
     state = varying(n, 0, x=True)
-    on_state = model.constraints + model.terminal_constraints + model.terminal_norms
-    maps = [analyse(fn, continuous) for fn in (model.dynamics, *(norm.fn for norm in model.running_norms))]
-    maps += [analyse(term.fn, state) for term in on_state]
+    on_state: tuple[Constraint | Norm, ...] = (
+        *model.constraints,
+        *model.terminal_constraints,
+        *model.terminal_norms,
+    )
+    maps = [
+        analyse(fn, continuous) for fn in (model.dynamics, *(traced(norm) for norm in model.running_norms))
+    ]
+    maps += [analyse(traced(term), state) for term in on_state]
     costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state)]
     affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
     kinked, roaming = _kinks(model, n, controls.indices(controls.having(Role.CURVED)))

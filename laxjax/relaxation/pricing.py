@@ -24,8 +24,8 @@ def over_simplices(
 ) -> Any:
     """Calls `use(group, price, vertices, weights, shared, each)` on every simplex of every step.
 
-    `price(u)` is the derivative of the Lagrangian in the weight of `u`, up to a constant. `shared` has a leading
-    axis over simplices, and `each` one over steps before that.
+    `price(u)` is the derivative of the Lagrangian in the weight of `u`, up to a constant. `shared` has a
+    leading axis over simplices, and `each` one over steps before that.
     """
     stages = problem.stages()
     vectors = problem.vectors(stages, point)[0]

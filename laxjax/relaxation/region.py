@@ -65,8 +65,8 @@ class Region:
     def pulled(self, group: Group, u: Array, gradient: Array, reach: float, least: Array | float) -> Array:
         """A point outside the set that projects to `u`, on the sides that `gradient` presses `u` against.
 
-        Through it the projection holds those bounds, and carries `u` along when they move. Bounds within `reach`
-        widths count as touched, and a force of less than `least` per width counts as none.
+        Through it the projection holds those bounds, and carries `u` along when they move. Bounds within
+        `reach` widths count as touched, and a force of less than `least` per width counts as none.
         """
         force = jnp.where(group.own & self.curved & jnp.isfinite(gradient), gradient * self.width, 0)
         size = jnp.sqrt(jnp.where(self._together, force[None] ** 2, 0).sum(1))

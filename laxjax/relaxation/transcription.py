@@ -15,7 +15,7 @@ from ..problem import Model, node_weights
 from ..sets import factors
 from ..sets.arrays import Numbers, namespace, require, safe_norm
 from .conic import RowBuilder, epigraph_size, softening_size
-from .controls import Role, first_vertices
+from .controls import Role, first_vertices, traced
 from .duration import with_duration
 from .layout import Layout, find_layout
 from .qp import Point
@@ -77,7 +77,7 @@ class Transcription(eqx.Module):
     @property
     def final_size(self) -> int:
         model = self.model
-        epigraphs = sum(epigraph_size(norm.fn.shape[0], norm.ord) for norm in model.terminal_norms)
+        epigraphs = sum(epigraph_size(traced(norm).shape[0], norm.ord) for norm in model.terminal_norms)
         return epigraphs + softening_size(model.constraints + model.terminal_constraints)
 
     def direct_bounds(self) -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ class Transcription(eqx.Module):
         if self.layout.controls.doubtful:
             cost = cost - self._bulge(t, x, u)
         for norm, lifting in zip(self.model.running_norms, self.layout.liftings, strict=True):
-            rest = np.setdiff1d(np.arange(norm.fn.shape[0]), lifting.outputs)
+            rest = np.setdiff1d(np.arange(traced(norm).shape[0]), np.array(lifting.outputs, int))
             if rest.size:
                 y = norm.fn(t, x, u)[rest]
                 cost = cost + norm.weight * (safe_norm(y) if norm.ord == 2 else jnp.linalg.norm(y, norm.ord))
@@ -158,7 +158,7 @@ class Transcription(eqx.Module):
         # Any state serves for these differences. A fixed one lets a batch share them.
         x0 = jax.lax.stop_gradient(self.x0)
         origin = jnp.zeros(n, dtype) if layout.affine else x0
-        controls = self.candidates(vertices, jax.lax.stop_gradient(sum(self.direct_bounds())) / 2)
+        controls = self.candidates(vertices, jax.lax.stop_gradient(jnp.add(*self.direct_bounds())) / 2)
 
         def differences(fn: Any, now: Array, x: Array) -> Array:
             values = jax.vmap(jax.vmap(lambda u: fn(now, x, u)))(controls)

@@ -51,7 +51,8 @@ def _instant(model: Model, t: Numbers, x: Numbers, **ending: Any) -> Request:
 
 
 def _optimum(request: Request) -> Array:
-    return report(*value_and_status(request), False)
+    found, status = value_and_status(request)
+    return report(found, status, False)
 
 
 @jax.jit
@@ -71,8 +72,8 @@ def _cheapest_vertex(problem: Transcription) -> Array:
 def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = None) -> Float[Array, ""]:
     """`H(t, x, p) = sup over u of -p·f(t, x, u) - L(t, x, u)`, so that `-V_t + H(t, x, DV) = 0`.
 
-    `L` includes the Norm terms and the penalties of soft path constraints. Hard constraints take no part. It is
-    exact where the control set's corners suffice, and otherwise good to the default solver's tolerance.
+    `L` includes the Norm terms and the penalties of soft path constraints. Hard constraints take no part. It
+    is exact where the control set's corners suffice, and otherwise good to the default solver's tolerance.
     """
     model, t, x, costate = _arguments(problem, t, x, costate, "costate", params)
     request = _instant(model, t, x, terminal_cost=lambda _, velocity, p: costate @ velocity)

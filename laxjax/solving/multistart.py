@@ -21,7 +21,7 @@ _GENTLEST = 0.2
 
 
 def _random_controls(model: Model, key: PRNGKeyArray, count: int) -> Float[Array, "count K m"]:
-    """Sums of a few slow waves, of growing size, in mirrored pairs so that both sides of anything are tried."""
+    """Sums of a few slow waves, of varied size, in mirrored pairs that try both sides of an obstacle."""
     times, pairs = jnp.asarray(model.times), (count + 1) // 2
     phases = ((times[1:] + times[:-1]) / 2 - times[0]) / (times[-1] - times[0])
     waves = jnp.cos(jnp.pi * jnp.arange(_WAVES, dtype=times.dtype)[:, None] * phases[None])
@@ -58,8 +58,8 @@ def multistart(
 ) -> Solution:
     """The best solution that a nonconvex problem reaches from several starts. It is still a local optimum.
 
-    Works under `jit` and `vmap`. Derivatives are those of the winner. If no start is solved, the result is the
-    first one's.
+    Works under `jit` and `vmap`. Derivatives are those of the winner. If no start is solved, the result is
+    the first one's.
 
     Args:
         problem: The problem.

@@ -35,7 +35,7 @@ class Request(NamedTuple):
 
 
 def _best_of(request: Request, strict: bool) -> tuple[Result, Array | None, Array]:
-    """Solves from every start. Returns the best result, its vertices if refined, and its status at the start."""
+    """The best result over the starts, its vertices if refined, and its status at the start."""
     problem, params, solver, guess, warm, rivals = request
     curved = bool(problem.layout.controls.slots)
 

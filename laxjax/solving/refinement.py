@@ -1,11 +1,12 @@
 """Column generation over the curved factors of the control set.
 
 Each round solves the problem over the present vertices, minimises the Hamiltonian over the true set on every
-step, and puts the minimisers in idle slots. What they undercut the vertices by, summed, bounds the value's error.
+step, and puts the minimisers in idle slots. What they undercut the vertices by, summed, bounds the value's
+error.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ from .result import Beginning, Result
 from .slots import exchange
 from .solution import Solution
 from .starting import Guess, guessed_controls, is_usable
+
+T = TypeVar("T")
 
 _MAX_ROUNDS = 80
 
@@ -66,79 +69,109 @@ def _ray(program: Program, multipliers: tuple[Array, ...]) -> Array:
     return adjoint(program, *minus_forces(program, zeros, rays))[0]
 
 
-def _still_infeasible(program: Program, ray: Point, gains: Array) -> Array:
+def _still_infeasible(
+    program: Program, multipliers: tuple[Array, ...], costates: Array, gains: Array
+) -> Array:
     """Whether the proof survives when each step may move `gains` further against its costate."""
-    costates = ray.costates[1:]
-    moves = jnp.nan_to_num(gains / (costates**2).sum(1))[:, None] * costates
+    moves = jnp.where(gains > 0, gains / (costates**2).sum(1), 0)[:, None] * costates
 
     def proves(program: Program, multipliers: tuple[Array, ...]) -> Array:
         return proves_infeasible(program, widen(multipliers, lane_count(program, multipliers)))
 
-    return run_in_lanes(
-        proves, (dataclasses.replace(program, defect=program.defect - moves), ray.multipliers)
-    )
+    return run_in_lanes(proves, (dataclasses.replace(program, defect=program.defect - moves), multipliers))
 
 
-class _Round(NamedTuple):
-    #: Its point mixes `vertices`, and is the next round's start while the status is RUNNING.
+class _Loop(NamedTuple):
+    #: What to report if the loop ends here. Its status is RUNNING until then.
     result: Result
     vertices: Array
-    warm: Array
-    count: Array
+    #: Whether that meets the tolerance, so that a later round that fails does no harm.
+    good: Array
+    #: The start of the next round.
+    point: Point
+    offered: Array
+    rounds: Array
 
 
-def _round(
-    problem: Transcription, solver: Solver, beginning: Beginning, sample: Sample, loop: _Round
-) -> _Round:
-    problem = dataclasses.replace(problem, vertices=loop.vertices)
-    layout, model, region, start = problem.layout, problem.model, Region(problem), loop.result.point
-    tol = jnp.array(solver.tolerance(problem.x0.dtype), problem.x0.dtype)
-    result = optimise(problem, solver, Beginning(start, loop.warm, loop.result.status, beginning.strict))
-    # With no steps taken it is the first state that is infeasible, and no vertex helps that.
-    blocked = (result.status == Status.INFEASIBLE) & (result.steps > 0)
-    point, certified = result.point, layout.affine and bool(model.constraints + model.terminal_constraints)
-    if certified:
-        multipliers = point.multipliers
-        if not layout.quadratic:
-            again = Beginning(start, None, jnp.where(blocked, RUNNING, result.status), beginning.strict)
-            multipliers = solve_expansion(problem, solver, again).point.multipliers
-        program = expand(problem, start)
-        ray = dataclasses.replace(
-            start, costates=run_in_lanes(_ray, (program, multipliers)), multipliers=multipliers
-        )
-        # Affine rows reach the vertices through the costates alone, and none of the weights need stay.
-        idle = jnp.zeros_like(start.weights).at[:, :, 0].set(1)
-        probe = dataclasses.replace(ray, weights=idle, multipliers=jax.tree.map(jnp.zeros_like, multipliers))
-        point = jax.tree.map(lambda a, b: jnp.where(blocked, a, b), probe, point)
+def _choose(condition: Array, chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _priced(
+    problem: Transcription, sample: Sample, point: Point, cost_weight: Array | float
+) -> tuple[Array, Array, Array]:
+    """The next vertices and weights, and how far the true set undercuts the present ones on each step."""
+    region = Region(problem)
 
     def improve(
         group: Group, price: Price, vertices: Array, weights: Array, sample: Sample, _: None
     ) -> tuple:
-        return exchange(region, layout.kinked, group, price, vertices, weights, sample)
+        return exchange(region, problem.layout.kinked, group, price, vertices, weights, sample)
 
-    vertices, weights, gains = over_simplices(problem, region, point, improve, sample, cost_weight=~blocked)
-    errors = result.errors._replace(gap=result.errors.gap + gains.sum())
-    status, steps = result.status, loop.result.steps + result.steps
-    solved = status == Status.SOLVED
+    vertices, weights, gains = over_simplices(
+        problem, region, point, improve, sample, cost_weight=cost_weight
+    )
+    return vertices, weights, gains.sum(1)
+
+
+def _examined(
+    problem: Transcription, solver: Solver, sample: Sample, start: Beginning, result: Result
+) -> tuple[Array, Array, Array, Array]:
+    """As `_priced`, and whether the result is infeasible only for want of better vertices.
+
+    An infeasible result is priced by its certificate, which stands if no control of the true set breaks it.
+    """
+    if not (problem.layout.affine and (problem.model.constraints or problem.model.terminal_constraints)):
+        return *_priced(problem, sample, result.point, 1.0), jnp.array(False)
+    # With no steps taken it is the first state that is infeasible, and no vertex helps that.
+    blocked, multipliers = (result.status == Status.INFEASIBLE) & (result.steps > 0), result.point.multipliers
+    if not problem.layout.quadratic:
+        # A sequence of programs does not keep the certificate of its last one.
+        again = start._replace(warm=None, status=jnp.where(blocked, RUNNING, result.status))
+        multipliers = solve_expansion(problem, solver, again).point.multipliers
+    program = expand(problem, start.point)
+    costates = run_in_lanes(_ray, (program, multipliers))
+    # Affine rows reach the vertices through the costates alone, and any slot may be given up.
+    probe = dataclasses.replace(
+        start.point,
+        weights=jnp.zeros_like(start.point.weights).at[:, :, 0].set(1),
+        costates=costates,
+        multipliers=jax.tree.map(jnp.zeros_like, multipliers),
+    )
+    vertices, weights, gains = _priced(problem, sample, _choose(blocked, probe, result.point), ~blocked)
+    proved = _still_infeasible(program, multipliers, costates[1:], gains)
+    return vertices, weights, gains, blocked & (gains.sum() > 0) & ~proved
+
+
+def _round(
+    problem: Transcription, solver: Solver, beginning: Beginning, sample: Sample, loop: _Loop
+) -> _Loop:
+    problem = dataclasses.replace(problem, vertices=loop.offered)
+    tol = jnp.array(solver.tolerance(problem.x0.dtype), problem.x0.dtype)
+    # Later rounds start their multipliers afresh: from among near twins, an interior method resumes slowly.
+    warm = None if beginning.warm is None else beginning.warm & (loop.rounds == 0)
+    start = Beginning(loop.point, warm, loop.result.status, beginning.strict)
+    result = optimise(problem, solver, start)
+    vertices, weights, gains, blocked = _examined(problem, solver, sample, start, result)
+
+    errors, status = result.errors._replace(gap=result.errors.gap + gains.sum()), result.status
+    good = (status == Status.SOLVED) & errors.within(tol)
+    # Controls are only as good as the root of the gap, so it goes on past the tolerance while that pays.
+    paying = (gains.sum() > result.errors.gap) & (~loop.good | (errors.gap < 0.7 * loop.result.errors.gap))
+    polishing = good & paying & (result.steps > 0) & ~errors.polished(tol)
     # A sample can also be to blame when a local method finds no feasible point, or stalls at its edge.
     hindered = (status == Status.LOCALLY_INFEASIBLE) | (status == Status.STALLED)
-    hindered = hindered & _pays(result.errors, gains.sum(), tol) & (loop.count < _MAX_ROUNDS // 4)
-    if certified:
-        blocked = blocked & (gains.sum() > 0) & ~_still_infeasible(program, ray, gains.sum(1))
-    wanted = (solved & ~errors.within(tol)) | blocked | hindered
-    going = wanted & (steps < solver.max_steps) & (loop.count + 1 < _MAX_ROUNDS)
-    status = jnp.where(going, RUNNING, jnp.where(wanted, Status.MAX_STEPS, status)).astype(jnp.int32)
+    hindered &= (gains.sum() > tol * jnp.abs(errors.value)) & (loop.rounds < _MAX_ROUNDS // 4)
+    unfinished = ((status == Status.SOLVED) & ~good) | blocked | hindered
+    steps, count = loop.result.steps + result.steps, loop.rounds + 1
+    going = (polishing | (unfinished & ~loop.good)) & (steps < solver.max_steps) & (count < _MAX_ROUNDS)
 
-    following = dataclasses.replace(result.point, weights=weights)
-    following = jax.tree.map(lambda a, b: jnp.where(blocked, a, b), beginning.point, following)
-    point, vertices = jax.tree.map(
-        lambda a, b: jnp.where(going, a, b), (following, vertices), (result.point, loop.vertices)
-    )
-    return _Round(Result(point, errors, status, steps, result.convex), vertices, solved, loop.count + 1)
-
-
-def _pays(errors: Errors, gain: Array, tol: Array) -> Array:
-    return gain > tol * (jnp.abs(errors.value) + errors.turnover)
+    kept = loop.good & ~(good & (errors.gap < loop.result.errors.gap))
+    best, mixed = _choose(kept, (loop.result, loop.vertices), (result._replace(errors=errors), loop.offered))
+    status = jnp.where(good | kept, Status.SOLVED, jnp.where(unfinished, Status.MAX_STEPS, status))
+    best = best._replace(status=jnp.where(going, RUNNING, status).astype(jnp.int32), steps=steps)
+    following = _choose(blocked, beginning.point, dataclasses.replace(result.point, weights=weights))
+    return _Loop(best, mixed, good | kept, following, vertices, count)
 
 
 def refine(problem: Transcription, solver: Solver, beginning: Beginning) -> tuple[Result, Array]:
@@ -150,6 +183,6 @@ def refine(problem: Transcription, solver: Solver, beginning: Beginning) -> tupl
     loop = lax.while_loop(
         lambda loop: loop.result.status == RUNNING,
         lambda loop: _round(problem, solver, beginning, sample, loop),
-        _Round(first, problem.vertices, no if beginning.warm is None else beginning.warm, none),
+        _Loop(first, problem.vertices, no, beginning.point, problem.vertices, none),
     )
     return loop.result, jnp.where(jnp.isfinite(loop.vertices), loop.vertices, 0)

@@ -46,13 +46,13 @@ def _offers(
 def exchange(
     region: Region, kinked: bool, group: Group, price: Price, vertices: Array, weights: Array, sample: Sample
 ) -> tuple[Array, Array, Array]:
-    """The next vertices and their weights, and by how much the best control undercuts the present vertices."""
+    """The next vertices and their weights, and how far the best control undercuts the present ones."""
     controls = region.controls
     heavy = lax.top_k(weights, controls.followed)[1]
     found = local_minima(region, group, price, kinked, sample, vertices, heavy)
     points, wanted = _offers(region, group, vertices, weights, heavy, found)
 
-    # The dearest idle vertices leave first. The cheap ones bound the costates, and the first sample always stays.
+    # The dearest idle vertices leave first. The cheap ones bound the costates, and the first sample stays.
     fixed, count = len(vertices) - controls.slots, 2 * controls.followed
     excess = jnp.nan_to_num((found.current - found.current.min()) / found.spread)
     leaving = fixed + lax.top_k(jnp.where(weights > _IDLE, -weights, excess)[fixed:], count)[1]

@@ -38,16 +38,17 @@ class Solution(eqx.Module):
         controls: The mean control over each step, which need not lie in the control set.
         weights: The weight of each vertex on each step. With several `groups`, their simplices stand side by
             side, each with the same number of columns and each summing to one.
-        vertices: The controls that the weights mix, `(M, m)`, or `(K, M, m)` if they change from step to step.
+        vertices: The controls that the weights mix, `(M, m)`, or `(K, M, m)` if they differ between steps.
             A group's vertices are zero outside its own components.
         costates: The gradient of the cost to go; `costates[0]` is that of the value in `x0`.
         status: A `Status` code.
         is_global: Whether the problem was solved and is convex, by proof or by declaration.
-        exact_hull: Whether the whole convex hull was used, rather than a sample of it.
+        exact_hull: Whether the whole convex hull was used, rather than a fixed or a refined sample of it.
         iterations: The solver's steps.
         primal_residual: The largest violation of the dynamics or a constraint, relative to its size.
         dual_residual: The error in the costate equations, relative to the size of the cost.
-        duality_gap: The error bound on the value that the solver stopped on.
+        duality_gap: The error bound on the value that the solver stopped on. Where vertices were refined it
+            includes what the best controls found in the true set would still save.
         groups: The number of simplices.
     """
 

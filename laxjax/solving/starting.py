@@ -24,7 +24,7 @@ class Guess(eqx.Module):
 
     Args:
         states: Shape `(K + 1, n)`; it need not follow the dynamics. By default the controls are simulated.
-        controls: Shape `(K, m)`; they need not lie in the control set. By default all vertices weigh the same.
+        controls: Shape `(K, m)`; they need not lie in the control set. By default vertices weigh the same.
     """
 
     states: Numbers | None

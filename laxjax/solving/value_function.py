@@ -17,7 +17,7 @@ from .entry import prepare, report, value
 from .pipeline import solution_of
 from .solution import Solution
 
-# Controls tie if their Hamiltonians, or their violations, differ by this fraction of the range over all controls.
+# Controls tie if their Hamiltonians, or their violations, differ by this fraction of their range.
 _TIE, _SLIGHT = 1e-3, 1e-5
 
 
@@ -25,7 +25,7 @@ class _Rest(NamedTuple):
     """What is left of a problem at some time."""
 
     problem: Problem
-    #: The time until the end, and whether that is too short for a grid. If so, `problem` starts `lead` before it.
+    #: Whether the time left is too short for a grid. If so it is `left`, and `problem` lasts for `lead`.
     left: Array
     ended: Array
     lead: Array
@@ -53,7 +53,8 @@ def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **optio
     """`V(x, t)`, solved on the problem's grid rescaled to `[t, T]`. It is differentiable in `x` and `t`.
 
     At `t = T` it is the terminal cost, or `+inf` outside the constraints, and its slope in `t` is a one-sided
-    difference. Past `T` it is NaN. Under a free final time, `T` is the latest allowed. `options` go to `value`.
+    difference. Past `T` it is NaN. Under a free final time, `T` is the latest allowed. `options` go to
+    `value`.
     """
     model, x = bind(problem, x, params)
     rest = _rest(problem, model, t)
@@ -70,7 +71,7 @@ def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **optio
 
 @jax.jit
 def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
-    """Picks, one simplex at a time, the least violation, then the best Hamiltonian, then the nearest motion."""
+    """In each simplex in turn: the least violation, then the best Hamiltonian, then the nearest motion."""
     start, end, x = solution.times[0], solution.times[1], solution.states[0]
     mean, project = solution.controls[0], jax.vmap(model.controls.project)
     vertices = solution.vertices if solution.vertices.ndim == 2 else solution.vertices[0]
