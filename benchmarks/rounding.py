@@ -19,7 +19,7 @@ STEP, BOUND = 0.1, 0.3
 
 
 def exact(x0: np.ndarray, steps: int, optimise: bool = True) -> tuple[float, float]:
-    """SCIP's optimal cost (`inf` if no admissible control exists) and its time, without building the model."""
+    """SCIP's optimal cost (`inf` if no admissible control exists) and the time of its search."""
     model = pyscipopt.Model()
     model.hideOutput()
     springs = np.eye(4, k=-1) - 2 * np.eye(4) + np.eye(4, k=1)

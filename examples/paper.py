@@ -52,8 +52,8 @@ def main():
                 flush=True,
             )
     print(
-        "\nThe published nearest costs at steps of 0.05 and 0.02 lie below the relaxed optimum, which bounds the"
-        "\ncost of every control on that grid that keeps |x2| <= 0.1, so they cannot be met within the bound."
+        "\nThe published nearest costs at steps of 0.05 and 0.02 lie below the relaxed optimum, which no"
+        "\ncontrol on that grid beats while it keeps |x2| <= 0.1, so they cannot be met within the bound."
     )
     lj.plot.compare(problem, solution, plans).savefig(options.out, dpi=110)
     print(f"Wrote {options.out}")

@@ -27,7 +27,7 @@ class Memory(NamedTuple):
     """What one step hands to the next."""
 
     #: The number of steps taken, and the time of the next.
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
     time: Float[Array, ""]
     warm_start: Solution
     #: The last control applied, and how long its mode has been active.
@@ -126,7 +126,8 @@ class Controller(eqx.Module):
         blank = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), shapes)
         ignored = dataclasses.replace(blank, status=jnp.int32(Status.INVALID_INPUT))
         times = jnp.asarray(model.times)
-        control, elapsed = model.controls.project(sum(model.controls.bounds()) / 2), 0.0
+        control = model.controls.project(jnp.add(*model.controls.bounds()) / 2)
+        elapsed = jnp.zeros(())
         if isinstance(self.method, Limited) and self.method.limits.previous is not None:
             control, elapsed = self.method.limits.previous, self.method.limits.elapsed
         control, elapsed = (jnp.asarray(a, times.dtype) for a in (control, elapsed))
@@ -138,7 +139,7 @@ class Controller(eqx.Module):
         grid = jnp.asarray(self.problem.times, memory.time.dtype)
         length, method = grid[1] - grid[0], self.method
         problem = eqx.tree_at(lambda p: p.times, self.problem, memory.time + (grid - grid[0]))
-        resumed, locked = memory.count > 0, jnp.array(False)
+        resumed, locked = memory.taken > 0, jnp.array(False)
         if isinstance(method, Limited):
             resumed = resumed | method.limits.resumed
             limits = dataclasses.replace(
@@ -157,7 +158,7 @@ class Controller(eqx.Module):
         control = jnp.where(held, memory.control, control)
 
         # Counted in whole steps, so that rounding does not build up.
-        count, elapsed = memory.count + 1, jnp.where(resumed & (held | ~changes), memory.elapsed, 0) + length
+        count, elapsed = memory.taken + 1, jnp.where(resumed & (held | ~changes), memory.elapsed, 0) + length
         whole = jnp.round(elapsed / length) * length
         elapsed = jnp.where(jnp.abs(whole - elapsed) < 1e-3 * length, whole, elapsed)
         warm = lax.stop_gradient(_shifted(either(solution.ok, _stored(solution), memory.warm_start), grid))

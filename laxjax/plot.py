@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -54,10 +55,11 @@ def _bounds(problem: Problem, solution: Solution) -> list[tuple[int, np.ndarray]
     model, x0 = bind(problem, solution.carried.x0, solution.carried.params.thaw())
     times, path, found = solution.times, np.asarray(solution.states), []
     for item in model.constraints:
-        if not isinstance(item.set, Box) or analyse(item.fn, varying(len(x0), 0, x=True)).degree > 1:
+        fn: Any = item.fn
+        if not isinstance(item.set, Box) or analyse(fn, varying(len(x0), 0, x=True)).degree > 1:
             continue
-        values = np.asarray(jax.vmap(item.fn.__call__)(times, path))
-        slopes = np.asarray(jax.vmap(jax.jacfwd(item.fn.__call__, 1))(times, path))
+        values = np.asarray(jax.vmap(fn.__call__)(times, path))
+        slopes = np.asarray(jax.vmap(jax.jacfwd(fn.__call__, 1))(times, path))
         for row, sides in enumerate(zip(*item.set.bounds(), strict=True)):
             (involved,) = np.nonzero(slopes[:, row].any(0))
             if len(involved) == 1:

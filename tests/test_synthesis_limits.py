@@ -93,7 +93,7 @@ def test_tolerance_is_met_if_it_can_be_and_reported_if_not():
     problem = line(np.linspace(0, 1.2, STEPS + 1), speeds=[-1, 3])
     solution = lj.solve(problem, 0.33)
     free, tight, hopeless = (
-        lj.synthesize(problem, solution, limited(lj.Search, tolerance=tolerance))
+        lj.synthesize(problem, solution, limited(lj.Search, previous=-1.0, tolerance=tolerance))
         for tolerance in (np.inf, 0.2, 0.01)
     )
     assert free.ok and tight.ok and tight.deviation <= 0.2 and tight.cost >= free.cost

@@ -40,7 +40,7 @@ def menu_of(mixture: Mixture) -> Menu:
         return jnp.where(share > small, sums / jnp.maximum(share, small), sums.sum(2, keepdims=True))
 
     centres = means(jnp.where(modes.own[None, :, None], mixture.vertices[:, None], 0)).sum(1)
-    numbers = np.tile(np.arange(count, dtype=np.int32)[:, None], (1, modes.groups))
+    numbers = jnp.tile(jnp.arange(count, dtype=jnp.int32)[:, None], (1, modes.groups))
     controls = jax.vmap(lambda rows: jax.vmap(modes.project)(rows, numbers))(centres)
     offered = modes_of(controls) == numbers.T[None]
 

@@ -94,8 +94,8 @@ def as_mixture(model: Model, layout: Controls, solution: Solution) -> Mixture:
     simplex = {j: g for g, group in enumerate(layout.groups[:groups]) for j in group}
     for j in layout.having(Role.DIRECT):
         own = layout.indices([j])
-        if isinstance(parts[j], Sphere):
-            ends, shares = jax.vmap(_chord, (None, 0))(parts[j], solution.controls[:, own])
+        if isinstance(part := parts[j], Sphere):
+            ends, shares = jax.vmap(_chord, (None, 0))(part, solution.controls[:, own])
         elif own[0] in layout.doubtful:
             path = (model.times[:-1], solution.states[:-1], solution.controls)
             ends, shares = jax.vmap(functools.partial(_interval, model, own[0]))(*path)

@@ -92,12 +92,14 @@ class Allowances(NamedTuple):
     def of(mixture: Mixture) -> "Allowances":
         model, states = mixture.model, mixture.states
         fraction = 1e-7 if states.dtype == jnp.float64 else 1e-4
-        reach = jnp.abs(states).max(0)
+        # A state that the relaxed control holds at zero still collects the rounding of each step's move.
+        moves = jnp.nan_to_num(jnp.abs(mixture.rates(mixture.vertices)[..., :-1]), posinf=0).max((1, 2))
+        eps = jnp.finfo(states.dtype).eps
+        error = fraction * jnp.abs(states).max(0) + eps * mixture.lengths @ moves
 
         def allowance(item: Constraint) -> Array:
             slopes = jnp.abs(jax.vmap(jax.jacfwd(item.fn, 1))(model.times, states))
-            size = jnp.nan_to_num(slopes @ reach, posinf=0).max()
-            return jnp.maximum(fraction * size, jnp.finfo(states.dtype).eps ** 2)
+            return jnp.maximum(jnp.nan_to_num(slopes @ error, posinf=0).max(), eps**2)
 
         return Allowances(
             *(tuple(map(allowance, c)) for c in (model.constraints, model.terminal_constraints))

@@ -31,6 +31,8 @@ from .shifting import with_modes
 _ROUNDS, _SHRINKAGE = 8, 0.25
 # How many single steps are tried in a neighbouring mode, each with its own re-optimisation.
 _NUDGES = 4
+# Some sequences of modes are barely feasible, and are not worth a long solve.
+_SOLVER = ADMM(max_steps=300)
 
 
 def restriction(model: Model, x0: Numbers) -> Transcription:
@@ -107,7 +109,7 @@ def _resolved(judge: Judge, problem: Transcription, loop: _Round) -> tuple[Trial
         costates=point.costates if problem.layout.quadratic else judge.mixture.costates,
     )
     status = jnp.where(loop.running, RUNNING, Status.INVALID_INPUT).astype(jnp.int32)
-    result = optimise(problem, ADMM(), Beginning(point, None, status, False))
+    result = optimise(problem, _SOLVER, Beginning(point, None, status, False))
     means = (result.point.weights[..., None] * vertices).sum((1, 2)) + jax.vmap(problem.embed)(
         result.point.direct
     )
