@@ -89,7 +89,7 @@ def _stored(solution: Solution) -> Solution:
     return dataclasses.replace(solution, carried=carried)
 
 
-class Controller(eqx.Module):
+class Controller:
     """Receding-horizon control. Each step solves `problem` on its grid moved to the present time.
 
     If a solve fails, the last plan that was made goes on being applied, and its final control after that.
@@ -100,10 +100,6 @@ class Controller(eqx.Module):
             each plan; `previous` and `elapsed` describe the time before the first step.
         solver: As for `solve`.
     """
-
-    problem: Problem
-    method: Method
-    solver: Solver
 
     def __init__(self, problem: Problem, method: Method | None = None, *, solver: Solver = DEFAULT_SOLVER):
         if not isinstance(problem, Problem):
