@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Int
 
 from ..problem import Model
@@ -61,6 +62,12 @@ class Search(Limited):
         return super().prepared(model, x0)[0], restriction(model, x0) if model.controls.freedom else None
 
     def schedule(self, mixture: Mixture, restricted: Transcription | None) -> Schedule:
+        # A CPU gains nothing from running searches in lockstep: each would wait for the slowest, and hold its
+        # paths in memory meanwhile.
+        search = sequential_vmap(Search._best) if jax.default_backend() == "cpu" else Search._best
+        return self.reviewed(mixture, search(self, mixture, restricted))
+
+    def _best(self, mixture: Mixture, restricted: Transcription | None) -> Array:
         menu, judge = menu_of(mixture), Judge.of(mixture, self.limits, self.allowed_deviation)
         discrete = menu.shares.shape[2] > 1
         sequences = sum_up_modes(mixture, menu, self.limits, SUM_UP_WIDTH)[None]
@@ -73,7 +80,7 @@ class Search(Limited):
             # Shifting judges modes by controls that are about to change, so the originals stay in.
             trials = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, trials)
             best = polish(judge, menu, restricted, trials)
-        return self.reviewed(mixture, best.controls)
+        return best.controls
 
     def _searched(self, judge: Judge, menu: Menu) -> Int[Array, "searches K G"]:
         mixture, outlook = judge.mixture, outlook_of(judge.mixture, menu)
