@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Program
-from . import newton, splitting
+from ..relaxation.qp import Point, Program
+from . import cones, newton, splitting
 from .lanes import anywhere, choose, total, widen
 from .optimality import Outcome, residuals
 from .scales import Scales
-from .solver import Solver
-from .splitting import _E
+from .solver import Solver, Warm
+from .newton import Handover
+from .splitting import Pair
 from .status import RUNNING
 
-_OPENING_STEPS = int(_E("OS", 6))
+_OPENING_STEPS = 6
 
 
 class ADMM(Solver):
@@ -41,41 +42,38 @@ class ADMM(Solver):
     def tolerance(self, dtype: Any) -> float:
         return self.tol or (1e-6 if dtype == jnp.float64 else 1e-3)
 
-    def run(
-        self, program: Program, scales: Scales, start: Outcome, warm: Array | None, tol: Array
-    ) -> Outcome:
+    def run(self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array) -> Outcome:
         if not self.newton:
             return splitting.split(program, scales, start, tol, self.max_steps)
         ones = jnp.ones_like(scales.cost)
         penalty = splitting.penalties(scales, ones, ones)
         count = min(_OPENING_STEPS, self.max_steps)
-        running = start.status == RUNNING
-        pairs = newton.pair_count(program)
-
-        def from_cold() -> newton.Iterate:
-            state = splitting.Pair(program.anchor, tuple(block.offset for block in program.blocks))
-            state = widen(splitting.projected(program, state), ones.shape[0])
-            run = splitting.advance(program, scales, penalty, start.point, state, state, 0 * ones, count)
-            # Where the cost is too far from convex for the splitting, Newton starts from the reference.
-            point, state = choose(run.definite, (run.point, run.state), (start.point, state))
-            size = jnp.where(run.definite, sum(jax.tree.leaves(run.residual)), scales.cost)
-            size = _E("MU", 1) * size + _E("MUS", 1e-2) * scales.cost
-            near = splitting.projected(program, state)
-            forces = near.weights - state.weights
-            state = state._replace(
-                weights=near.weights - (forces - total(near.weights * forces, -2)[..., None, :])
-            )
-            return newton.centred(program, point, state, penalty, size / pairs)
-
+        cold = start.status == RUNNING
         if warm is None:
-            at, cold = from_cold(), running
+            handover = _opening(program, scales, penalty, start.point, count)
         else:
-            cold = running & ~warm
-            state = splitting.folded(start.point, residuals(program, start.point), penalty)
-            size = _E("WG", 0.1) * start.errors.gap + scales.cost * (
-                _E("WS", 0.1) * jnp.minimum(start.errors.primal, 1) ** 2 + 1e-3 * tol**1.5
+            cold, errors = cold & ~warm.lanes, start.errors
+            unmet = 0.1 * errors.gap + scales.cost * (0.1 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5)
+            resumed = Handover(start.point, splitting.folded(start.point, warm.residuals, penalty), unmet)
+            handover = lax.cond(
+                anywhere(cold),
+                lambda: choose(cold, _opening(program, scales, penalty, start.point, count), resumed),
+                lambda: resumed,
             )
-            resumed = newton.centred(program, start.point, state, penalty, size / pairs)
-            at = lax.cond(anywhere(cold), lambda: choose(cold, from_cold(), resumed), lambda: resumed)
-        start = start._replace(steps=count * cold.astype(jnp.int32))
-        return newton.finish(program, scales, at, start, tol, self.max_steps)
+        begun = start._replace(steps=count * cold.astype(jnp.int32))
+        outcome = newton.finish(program, scales, newton.centred(program, handover, penalty), begun, tol, self.max_steps)
+        if warm is None:
+            return outcome
+        return outcome._replace(point=choose(start.status == RUNNING, outcome.point, start.point))
+
+
+def _opening(program: Program, scales: Scales, penalty: Pair, point: Point, count: int) -> Handover:
+    """A few steps of the splitting find the shape of the solution and the size of its multipliers."""
+    first = Pair(program.anchor, tuple(cones.project(block.offset, block.cone) for block in program.blocks))
+    first = widen(first, len(scales.cost))
+    run = splitting.advance(program, scales, penalty, point, first, first, jnp.zeros_like(scales.cost), count)
+    opened = Handover(run.point, run.state, 10 * sum(jax.tree.leaves(run.residual)) + 1e-3 * scales.cost)
+    if program.convex is None:
+        return opened
+    # Where the cost is too far from convex for the splitting, Newton starts from the reference.
+    return choose(run.definite, opened, Handover(point, first, scales.cost))

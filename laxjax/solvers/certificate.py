@@ -9,6 +9,7 @@ from . import cones
 from .fusion import kernel
 from .lanes import apply_transposed, join, largest, total
 from .optimality import excess_prices, feature_prices, minus_forces
+from .scales import Scales
 
 
 def adjoint(program: Program, running: Array, terminal: Array) -> tuple[Array, Array]:
@@ -24,7 +25,7 @@ def adjoint(program: Program, running: Array, terminal: Array) -> tuple[Array, A
 
 
 @kernel
-def proves_infeasible(program: Program, multipliers: tuple[Array, ...]) -> Array:
+def proves_infeasible(program: Program, scales: Scales, multipliers: tuple[Array, ...]) -> Array:
     """Whether the rows, combined by `multipliers`, fail for every choice of the controls.
 
     The combination is linear in the weights and direct controls, which are bounded, so its best case has a
@@ -52,8 +53,10 @@ def proves_infeasible(program: Program, multipliers: tuple[Array, ...]) -> Array
         jnp.abs(gradients[:, known:]) * program.reach[None],
         *(ray * block.offset for block, ray in zip(program.blocks, rays, strict=True)),
     ]
+    eps = float(jnp.finfo(dtype).eps)
+    margin = max(1e-11, eps * (10 + 2 * len(program.defect) ** 0.5))
     best = sum(total(gain) for gain in gains)
     rounding = sum(total(jnp.abs(gain)) for gain in gains)
-    rounding = rounding + total(largest(jnp.abs(costates), 0) * program.excursion)
-    margin = max(1e-11, float(jnp.finfo(dtype).eps) * (10 + 2 * program.defect.shape[0] ** 0.5))
-    return best < -margin * rounding
+    # The transition matrices are themselves rounded, and their errors add up along the horizon.
+    drift = eps * total(jnp.abs(costates[1:]) * scales.running[None, :n])
+    return best < -margin * rounding - drift

@@ -79,8 +79,8 @@ class Orthant(NamedTuple):
     def penalties(self, matrix: Array) -> list[tuple[Array, Array]]:
         return [(matrix, self.dual * self.inverse)]
 
-    def shift(self, target: Array, steps: tuple[Array, Array] | None) -> Array:
-        product = self.slack * self.dual + (0 if steps is None else steps[0] * steps[1])
+    def shift(self, target: Array, slack_step: Array, dual_step: Array) -> Array:
+        product = self.slack * self.dual + slack_step * dual_step
         return (target[None, None] - product) * self.inverse
 
     def pace(self, slack_step: Array, dual_step: Array) -> Array:
@@ -120,15 +120,12 @@ class Lorentz(NamedTuple):
         normal = total(rows * join([self.head, -self.tail])[:, :, :, None], 2)
         return [(matrix, _merge(-weight, weight * jnp.ones_like(self.tail))), (normal, 2 * weight[:, :, 0])]
 
-    def shift(self, target: Array, steps: tuple[Array, Array] | None) -> Array:
+    def shift(self, target: Array, slack_step: Array, dual_step: Array) -> Array:
         head, tail = _split(self.scaled, self.cone)
-        first, rest = target[None, None, None], jnp.zeros_like(tail)
-        if steps is not None:
-            a, b = (
-                _split(self.scale(steps[0], True), self.cone),
-                _split(self.scale(steps[1], False), self.cone),
-            )
-            first, rest = first - a[0] * b[0] - _dot(a[1], b[1]), -a[0] * b[1] - b[0] * a[1]
+        a = _split(self.scale(slack_step, True), self.cone)
+        b = _split(self.scale(dual_step, False), self.cone)
+        first = target[None, None, None] - a[0] * b[0] - _dot(a[1], b[1])
+        rest = -a[0] * b[1] - b[0] * a[1]
         quotient = (head * first - _dot(tail, rest)) / _determinant(head, tail)
         return self.scale(_merge(quotient, (rest - quotient * tail) / head) - self.scaled, True)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..relaxation.qp import Point, Program
 from .certificate import proves_infeasible
 from .lanes import anywhere, choose
-from .optimality import Outcome, errors, residuals
+from .optimality import Outcome, inspect
 from .scales import Scales
 from .status import RUNNING, Status
 
@@ -35,14 +35,14 @@ def iterate(
     def body(carry: tuple[M, Outcome]) -> tuple[M, Outcome]:
         memory, before = carry
         memory, point = epoch(memory, before)
-        found = errors(program, scales, point, residuals(program, point))
+        found = inspect(program, scales, point)[1]
         steps = before.steps + length
         status = jnp.where(steps + length > max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(jnp.isfinite(found.gap), status, Status.STALLED)
+        status = jnp.where(found.finite, status, Status.STALLED)
         if program.blocks and not program.elastic:
             # The multipliers of an infeasible program run off along a certificate; their growth shows it soonest.
             growth = tuple(a - b for a, b in zip(point.multipliers, before.point.multipliers, strict=True))
-            proved = proves_infeasible(program, growth) | proves_infeasible(program, point.multipliers)
+            proved = proves_infeasible(program, scales, growth) | proves_infeasible(program, scales, point.multipliers)
             status = jnp.where(proved, Status.INFEASIBLE, status)
         status = jnp.where(found.within(tol), Status.SOLVED, status).astype(jnp.int32)
         return memory, choose(before.status == RUNNING, Outcome(point, found, status, steps), before)

@@ -17,7 +17,7 @@ from .lanes import apply, choose, join, per_instance, total
 from .optimality import Outcome, cost_gradients, feature_prices, minus_forces, row_values
 from .riccati import Damping
 from .scales import Scales
-from .solver import Solver
+from .solver import Solver, Warm
 from .weights import project_simplex
 
 _EPOCH = 50
@@ -120,7 +120,7 @@ class ProjectedGradient(Solver):
         return self.tol or (1e-4 if dtype == jnp.float64 else 1e-3)
 
     def run(
-        self, program: Program, scales: Scales, start: Outcome, warm: Array | None, tol: Array
+        self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array
     ) -> Outcome:
         metric, point, ones = scales.damping, start.point, jnp.ones_like(scales.cost)
         first = Inputs(point.weights, point.direct, point.final, 0 * ones)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -16,27 +17,54 @@ T = TypeVar("T")
 Axes = int | tuple[int, ...] | None
 
 _UNROLLED = 4
+# XLA reduces a longer axis in several passes, after storing the operand. Folding the axis avoids both.
+_LONGEST = 32
+
+
+def _short_factors(length: int) -> list[int]:
+    """`length` as a product of numbers up to `_LONGEST`, as far as it has such factors."""
+    factor = next((f for f in range(_LONGEST, 1, -1) if length % f == 0), 1)
+    return [length] if length <= _LONGEST or factor == 1 else [*_short_factors(length // factor), factor]
 
 
 def _reduce(a: Array, start: float, combine: Callable[[Array, Array], Array], axis: Axes) -> Array:
     # XLA hands the reductions that it recognises to a library, which cannot be called from inside a kernel
     # and is slower at these sizes. The callers' spellings of `combine` keep them in generated code.
     axes = range(a.ndim - 1) if axis is None else (axis,) if isinstance(axis, int) else axis
-    return lax.reduce(a, jnp.array(start, a.dtype), combine, tuple(i % a.ndim for i in axes))
+    shape: list[int] = []
+    reduced: list[int] = []
+    for index, length in enumerate(a.shape):
+        chosen = index in axes or index - a.ndim in axes
+        parts = _short_factors(length) if chosen else [length]
+        reduced += range(len(shape), len(shape) + len(parts)) if chosen else []
+        shape += parts
+    return lax.reduce(lax.reshape(a, shape), np.array(start, a.dtype), combine, reduced)
+
+
+def _plus(p: Array, q: Array) -> Array:
+    return lax.sub(p, lax.neg(q))
+
+
+def _greater(p: Array, q: Array) -> Array:
+    return lax.select(lax.gt(p, q), p, q)
+
+
+def _lesser(p: Array, q: Array) -> Array:
+    return lax.select(lax.lt(p, q), p, q)
 
 
 def total(a: Array, axis: Axes = None) -> Array:
     """The sum over `axis`; by default over everything but the instances."""
-    return _reduce(a, 0.0, lambda p, q: p - (-q), axis)
+    return _reduce(a, 0.0, _plus, axis)
 
 
 def largest(a: Array, axis: Axes = None) -> Array:
     """As `total`, for the maximum. It need not propagate NaN."""
-    return _reduce(a, -jnp.inf, lambda p, q: lax.select(p > q, p, q), axis)
+    return _reduce(a, -jnp.inf, _greater, axis)
 
 
 def smallest(a: Array, axis: Axes = None) -> Array:
-    return _reduce(a, jnp.inf, lambda p, q: lax.select(p < q, p, q), axis)
+    return _reduce(a, jnp.inf, _lesser, axis)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -58,7 +86,7 @@ def transpose(matrix: Array) -> Array:
 
 
 def identity(size: int, dtype: Any) -> Array:
-    return jnp.eye(size, dtype=dtype)[:, :, None]
+    return jnp.asarray(np.eye(size, dtype=dtype)[:, :, None])
 
 
 def diagonal(matrix: Array) -> Array:

@@ -1,7 +1,8 @@
 """The Newton finish: predictor-corrector steps on the perturbed optimality conditions.
 
 It starts from the state of ADMM, whose projections it replaces by smoothed ones, and drives the smoothing to
-zero. Proximal terms on the steps keep the Riccati recursion accurate where the solution is degenerate.
+zero, as an interior-point method does. Proximal terms on the steps keep the Riccati recursion accurate where
+the solution is degenerate.
 """
 
 from typing import NamedTuple
@@ -16,13 +17,23 @@ from . import cones, riccati
 from .certificate import proves_infeasible
 from .fusion import kernel
 from .lanes import anywhere, choose, largest, per_instance, total
-from .optimality import Outcome, Residuals, as_point, errors, minus_forces, residuals, row_changes
+from .optimality import Errors, Outcome, Residuals, as_point, inspect, minus_forces, row_changes
 from .scales import Scales
-from .splitting import _E, Pair
+from .splitting import Pair
 from .status import RUNNING, Status
 
 # Steps without a better gap or residual after which an instance is given up.
 _PATIENCE = 25
+
+Linearised = list[cones.Orthant | cones.Lorentz]
+
+
+class Handover(NamedTuple):
+    """A point, the state of the splitting there, and the duality gap to start from."""
+
+    point: Point
+    state: Pair
+    gap: Array
 
 
 class Iterate(NamedTuple):
@@ -32,178 +43,172 @@ class Iterate(NamedTuple):
     excess: Array
 
 
-def pair_count(program: Program) -> int:
+def _pair_count(program: Program) -> int:
     rows = sum(b.offset.shape[0] * b.offset.shape[1] // max(b.cone, 1) for b in program.blocks)
-    return rows + program.anchor[..., 0].size
+    return rows + program.anchor.size // program.anchor.shape[-1]
 
 
 @kernel
-def centred(program: Program, point: Point, state: Pair, penalty: Pair, product: Array) -> Iterate:
-    """Splits the state of ADMM into primal and dual parts whose products all equal `product`."""
+def centred(program: Program, handover: Handover, penalty: Pair) -> Iterate:
+    """Splits the state of ADMM into primal and dual parts whose products are all equal."""
+    point, state, product = handover.point, handover.state, handover.gap / _pair_count(program)
     slacks, duals = [], []
     for block, a, rho in zip(program.blocks, state.rows, penalty.rows, strict=True):
         slacks.append(cones.spectral(cones.smooth_positive, a, product[None, None] / rho, block.cone))
         duals.append(rho * cones.spectral(cones.smooth_positive, -a, product[None, None] / rho, block.cone))
-    weights = cones.smooth_positive(state.weights, product[None, None, None] / penalty.weights)
+    # The state of the weights is fixed only up to a constant: match its largest entry to the largest weight.
+    level = (largest(point.weights, -2) - largest(state.weights, -2))[..., None, :]
+    weights = cones.smooth_positive(state.weights + level, product[None, None, None] / penalty.weights)
     weights = weights / total(weights, -2)[..., None, :]
     point = Point(point.states, point.direct, point.final, weights, point.costates, tuple(duals))
     return Iterate(point, tuple(slacks), product[None, None, None] / weights)
 
 
-def _complementarity(program: Program, at: Iterate) -> Array:
+def _complementarity(at: Iterate) -> Array:
     products = (total(s * z) for s, z in zip(at.slacks, at.point.multipliers, strict=True))
-    return sum(products, total(at.point.weights * at.excess)) / pair_count(program)
+    return sum(products, total(at.point.weights * at.excess))
 
 
 def _moved(at: Iterate, direction: Iterate, length: Array) -> Iterate:
     return jax.tree.map(lambda a, d: a + per_instance(length, a) * d, at, direction)
 
 
-def _convex_factors(
-    program: Program,
-    scales: Scales,
-    terms: list[riccati.Penalty],
-    curvature: Array,
-    floor: Array,
-    shift: Array,
-) -> tuple[riccati.Factors, Array]:
-    """Factorises; where the cost is not convex, with as much extra damping as makes the step a descent."""
+def _regularisation(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** 0.625
 
-    def attempt(shift: Array) -> riccati.Factors:
-        damping = jax.tree.map(lambda a: per_instance(floor + shift, a) * a, scales.damping)
-        return riccati.factorise(program, terms, damping._replace(weights=damping.weights + curvature))
 
+@kernel
+def _factorise(program: Program, scales: Scales, at: Iterate, shift: Array) -> tuple[riccati.Factors, Linearised]:
+    """The Newton system, with `shift` times the program's own curvatures added to its Hessian."""
+    # The rows' give shrinks as the multipliers grow, so that those of an infeasible program run off quickly.
+    force = jnp.ones_like(shift)
+    for dual, penalty, size in zip(at.point.multipliers, scales.penalties, scales.rows, strict=True):
+        force = jnp.maximum(force, largest(dual / (penalty * size)))
+    give = (_regularisation(shift) / force)[None, None]
+    linear = [
+        cones.linearise(s, z, give / penalty, block.cone)
+        for s, z, penalty, block in zip(at.slacks, at.point.multipliers, scales.penalties, program.blocks, strict=True)
+    ]
+    terms = [
+        riccati.Penalty(matrix, weight, block.terminal)
+        for block, cone in zip(program.blocks, linear, strict=True)
+        for matrix, weight in cone.penalties(block.matrix)
+    ]
+    damping = jax.tree.map(lambda a: per_instance(_regularisation(shift) + shift, a) * a, scales.damping)
+    damping = damping._replace(weights=damping.weights + at.excess / at.point.weights)
+    return riccati.factorise(program, terms, damping), linear
+
+
+def _convexified(
+    program: Program, scales: Scales, at: Iterate, shift: Array, running: Array
+) -> tuple[tuple[riccati.Factors, Linearised], Array]:
+    """Where the cost is not convex, raises the shift until the step is a descent."""
     if program.convex is None:
-        return attempt(shift), shift
+        return _factorise(program, scales, at, shift), shift
 
-    def retry(state: tuple[riccati.Factors, Array, Array]) -> tuple[riccati.Factors, Array, Array]:
-        factors, shift, _ = attempt(state[1]), *state[1:]
-        failed = ~factors.definite & ~program.convex & (shift < 1e6)
-        return factors, jnp.where(failed, jnp.maximum(6 * shift, 1e-5), shift), anywhere(failed)
+    def retry(state: tuple) -> tuple:
+        shift = state[1]
+        system = _factorise(program, scales, at, shift)
+        failed = running & ~system[0].definite & ~program.convex & (shift < 1e6)
+        return system, jnp.where(failed, jnp.maximum(6 * shift, 1e-5), shift), anywhere(failed)
 
-    empty = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(attempt, shift))
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_factorise, program, scales, at, shift))
     shift = jnp.where(shift > 1e-8, shift / 4, 0)
     return lax.while_loop(lambda state: state[2], retry, (empty, shift, jnp.array(True)))[:2]
 
 
-def _step(
-    program: Program, scales: Scales, at: Iterate, found: Residuals, shift: Array
-) -> tuple[Iterate, Array, Array]:
-    point, blocks = at.point, program.blocks
-    eps = float(jnp.finfo(shift.dtype).eps)
-    floor = jnp.full_like(shift, _E("RHO", 1) * eps**0.625)
-    # The rows' give shrinks as the multipliers grow, so that those of an infeasible program run off quickly.
-    force = jnp.ones_like(shift)
-    for dual, penalty, size in zip(point.multipliers, scales.penalties, scales.rows, strict=True):
-        force = jnp.maximum(force, largest(dual / (penalty * size)))
-    give = _E("DEL", 1) * eps**0.625 / force
-    linear = [
-        cones.linearise(s, z, give[None, None] / penalty, block.cone)
-        for s, z, penalty, block in zip(at.slacks, point.multipliers, scales.penalties, blocks, strict=True)
-    ]
-    terms = [
-        riccati.Penalty(matrix, weight, block.terminal)
-        for block, cone in zip(blocks, linear, strict=True)
-        for matrix, weight in cone.penalties(block.matrix)
-    ]
-    inverse = 1 / point.weights
-    factors, shift = _convex_factors(program, scales, terms, at.excess * inverse, floor, shift)
-    mismatch = [rows - s for rows, s in zip(found.rows, at.slacks, strict=True)]
+class _Pass(NamedTuple):
+    direction: Iterate
+    length: Array
+    #: The fraction of the complementarity that the next pass aims to keep.
+    centring: Array
 
-    def direction(target: Array, keep: Array, predicted: Iterate | None) -> tuple[Iterate, Array]:
-        second = (
-            [None] * len(blocks)
-            if predicted is None
-            else zip(predicted.slacks, predicted.point.multipliers, strict=True)
-        )
-        wanted = [keep[None, None] * m for m in mismatch]
+
+@kernel
+def _step(
+    program: Program, at: Iterate, found: Residuals, factors: riccati.Factors, linear: Linearised, running: Array
+) -> tuple[Iterate, Array]:
+    """Mehrotra's predictor and corrector, as two passes of one loop. Also says whether the step was finite."""
+    inverse, gap = 1 / at.point.weights, _complementarity(at)
+    mismatch = [rows - s for rows, s in zip(found.rows, at.slacks, strict=True)]
+    nearest = max(1e-4, float(jnp.finfo(gap.dtype).eps) ** 0.4)
+
+    def solve(index: Array, last: _Pass) -> _Pass:
+        before, target = last.direction, last.centring * gap / _pair_count(program)
         forces = [
-            c.shift(target, steps) - c.weigh(m) for c, steps, m in zip(linear, second, wanted, strict=True)
+            cone.shift(target, slack, dual) - cone.weigh(m)
+            for cone, slack, dual, m in zip(linear, before.slacks, before.point.multipliers, mismatch, strict=True)
         ]
-        aim = target[None, None, None] - (
-            0 if predicted is None else predicted.point.weights * predicted.excess
-        )
+        pull = (target[None, None, None] - before.point.weights * before.excess) * inverse
         gradients = minus_forces(program, found.gradients, forces)
-        step = riccati.solve(program, factors, *gradients, found.prices - aim * inverse, found.defect)
+        step = riccati.solve(program, factors, *gradients, found.prices - pull, found.defect)
         changes = row_changes(program, step.running, step.terminal)
         duals = tuple(f - c.weigh(change) for f, c, change in zip(forces, linear, changes, strict=True))
-        slacks = tuple(
-            change + m + c.give * z for change, m, c, z in zip(changes, wanted, linear, duals, strict=True)
-        )
-        excess = (aim - at.excess * step.weights) * inverse - at.excess
-        pace = largest(-jnp.minimum(step.weights * inverse, excess / at.excess))
+        slacks = tuple(a + m + c.give * z for a, m, c, z in zip(changes, mismatch, linear, duals, strict=True))
+        growth = step.weights * inverse
+        direction = Iterate(as_point(program, step, duals), slacks, pull - at.excess * (1 + growth))
+
+        pace = largest(-jnp.minimum(growth, direction.excess / at.excess))
         for cone, slack, dual in zip(linear, slacks, duals, strict=True):
             pace = jnp.maximum(pace, cone.pace(slack, dual))
-        return Iterate(as_point(program, step, duals), slacks, excess), pace
+        boundary = jnp.where(index == 0, 1, 1 - jnp.clip(last.centring, nearest, 0.05))
+        length = boundary / jnp.maximum(pace, boundary)
+        return _Pass(direction, length, jnp.clip(_complementarity(_moved(at, direction, length)) / gap, 0, 1) ** 3)
 
-    mean = _complementarity(program, at)
-    predicted, pace = direction(jnp.zeros_like(mean), jnp.ones_like(mean), None)
-    centring = jnp.clip(
-        _complementarity(program, _moved(at, predicted, 1 / jnp.maximum(pace, 1))) / mean, 0, 1
-    ) ** _E("POW", 3)
-    corrected, pace = direction(centring * mean, 1 - _E("KEEP", 1) * centring, predicted)
-    boundary = 1 - jnp.clip(_E("BM", 1) * centring, _E("B0", 1e-3), _E("B1", 1e-2))
-    length = boundary / jnp.maximum(pace, boundary)
-    moved = _moved(at, corrected, length)
-    return moved, shift, jnp.isfinite(_complementarity(program, moved))
+    zero = jnp.zeros_like(gap)
+    last = lax.fori_loop(0, 2, solve, _Pass(jax.tree.map(jnp.zeros_like, at), zero, zero))
+    finite = jnp.isfinite(last.centring)
+    return choose(running & finite, _moved(at, last.direction, last.length), at), finite
 
 
-class _Loop(NamedTuple):
-    at: Iterate
-    outcome: Outcome
-    shift: Array
-    best: tuple[Array, Array]
+class _Progress(NamedTuple):
+    gap: Array
+    primal: Array
     idle: Array
 
 
-def finish(
-    program: Program, scales: Scales, at: Iterate, start: Outcome, tol: Array, max_steps: int
-) -> Outcome:
+@kernel
+def _judge(
+    program: Program, scales: Scales, point: Point, before: Outcome, best: _Progress, now: Errors, tol: Array, limit: int
+) -> tuple[Outcome, _Progress]:
+    closer, better = now.gap < 0.7 * best.gap, now.primal < 0.7 * best.primal
+    idle = jnp.where(closer | better, 0, best.idle + 1)
+    running, broken = before.status == RUNNING, jnp.isinf(best.gap) & ~now.finite
+    status = jnp.where(idle > _PATIENCE, Status.STALLED, RUNNING)
+    status = jnp.where(before.steps >= limit, Status.MAX_STEPS, status)
+    if program.blocks and not program.elastic:
+        # The gap of an infeasible program grows, so the proof is tried only then.
+        suspect = running & ~closer & (now.primal > 0)
+        proved = lax.cond(anywhere(suspect), lambda: proves_infeasible(program, scales, point.multipliers), lambda: suspect)
+        status = jnp.where(proved & suspect, Status.INFEASIBLE, status)
+    solved = now.polished(tol) | (now.within(tol) & (~closer | (status != RUNNING)))
+    status = jnp.where(broken, Status.INVALID_INPUT, jnp.where(solved, Status.SOLVED, status))
+    status = jnp.where(running, status, before.status).astype(jnp.int32)
+    steps = before.steps + (status == RUNNING).astype(jnp.int32)
+    progress = _Progress(jnp.where(closer, now.gap, best.gap), jnp.where(better, now.primal, best.primal), idle)
+    return before._replace(errors=choose(running, now, before.errors), status=status, steps=steps), progress
+
+
+def finish(program: Program, scales: Scales, at: Iterate, start: Outcome, tol: Array, max_steps: int) -> Outcome:
     """Runs the instances of `start` that are still running, from `at`."""
 
-    def body(loop: _Loop) -> _Loop:
-        point, before = loop.at.point, loop.outcome
-        found = residuals(program, point)
-        now = errors(program, scales, point, found)
-        gained = (now.gap < 0.7 * loop.best[0], now.primal < 0.7 * loop.best[1])
-        best = jnp.where(gained[0], now.gap, loop.best[0]), jnp.where(gained[1], now.primal, loop.best[1])
-        idle = jnp.where(gained[0] | gained[1], 0, loop.idle + 1)
-        running = before.status == RUNNING
-
-        status = jnp.where(idle > _PATIENCE, Status.STALLED, RUNNING)
-        status = jnp.where(before.steps >= max_steps, Status.MAX_STEPS, status)
-        if program.blocks and not program.elastic:
-            suspect = anywhere(running & ~gained[0] & (now.primal > 0))
-            proved = lax.cond(
-                suspect, lambda: proves_infeasible(program, point.multipliers), lambda: ~running & running
-            )
-            status = jnp.where(proved & ~gained[0], Status.INFEASIBLE, status)
-        solved = now.polished(tol) | (now.within(tol) & (~gained[0] | (status != RUNNING)))
-        status = jnp.where(running, jnp.where(solved, Status.SOLVED, status), before.status).astype(jnp.int32)
-        outcome = before._replace(errors=choose(running, now, before.errors), status=status)
-        if _E("DBG", 0):
-            jax.debug.print(
-                "{} v {} p {} d {} gap {} mu {} sc {} sh {}",
-                before.steps,
-                now.value,
-                now.primal,
-                now.dual,
-                now.gap,
-                _complementarity(program, loop.at) * pair_count(program),
-                now.scale,
-                loop.shift,
-            )
-        running = status == RUNNING
+    def body(loop: tuple[Iterate, Outcome, _Progress, Array]) -> tuple[Iterate, Outcome, _Progress, Array]:
+        at, outcome, best, shift = loop
+        found, now = inspect(program, scales, at.point)
+        import os
+        if os.environ.get("DBG"):
+            jax.debug.print("{} v {} p {} d {} gap {} mu {} sc {} sh {}", outcome.steps, now.value, now.primal, now.dual, now.gap, _complementarity(at), now.scale, shift)
+        outcome, best = _judge(program, scales, at.point, outcome, best, now, tol, max_steps)
+        running = outcome.status == RUNNING
 
         def advance() -> tuple[Iterate, Array, Array]:
-            moved, shift, finite = _step(program, scales, loop.at, found, loop.shift)
-            return choose(running & finite, moved, loop.at), shift, finite
+            system, used = _convexified(program, scales, at, shift, running)
+            return *_step(program, at, found, *system, running), used
 
-        at, shift, finite = lax.cond(anywhere(running), advance, lambda: (loop.at, loop.shift, running))
-        outcome = outcome._replace(steps=before.steps + running.astype(jnp.int32))
-        return _Loop(at, outcome, shift, best, jnp.where(finite, idle, _PATIENCE))
+        at, finite, shift = lax.cond(anywhere(running), advance, lambda: (at, running, shift))
+        return at, outcome, best._replace(idle=jnp.where(finite, best.idle, _PATIENCE)), shift
 
     zero = jnp.zeros_like(scales.cost)
-    loop = _Loop(at, start._replace(point=None), zero, (zero + jnp.inf, zero + jnp.inf), zero)
-    loop = lax.while_loop(lambda loop: anywhere(loop.outcome.status == RUNNING), body, loop)
-    return loop.outcome._replace(point=choose(start.status == RUNNING, loop.at.point, start.point))
+    loop = (at, start._replace(point=jax.tree.map(lambda _: None, start.point)), _Progress(zero + jnp.inf, zero + jnp.inf, zero), zero)
+    at, outcome, _, _ = lax.while_loop(lambda loop: anywhere(loop[1].status == RUNNING), body, loop)
+    return outcome._replace(point=at.point)

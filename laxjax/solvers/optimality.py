@@ -20,7 +20,7 @@ class Residuals(NamedTuple):
     prices: Array  # of the Lagrangian in the weights
     defect: Array
     rows: tuple[Array, ...]
-    costs: Array  # (K + 1,)
+    costs: tuple[Array, Array]
 
 
 class Errors(NamedTuple):
@@ -34,6 +34,10 @@ class Errors(NamedTuple):
     turnover: Array
     scale: Array
 
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value + self.gap + self.scale)
+
     def within(self, tol: Array) -> Array:
         """Whether the value is good to `tol`, relative, or as near to zero as the precision can tell."""
         eps = float(jnp.finfo(self.value.dtype).eps)
@@ -46,7 +50,7 @@ class Errors(NamedTuple):
 
     def _meets(self, tol: Array, floor: Array) -> Array:
         feasible = self.primal <= jnp.maximum(tol / 50, 20 * jnp.finfo(self.value.dtype).eps)
-        return feasible & (self.gap <= tol * jnp.abs(self.value) + floor) & jnp.isfinite(self.value)
+        return feasible & (self.gap <= tol * jnp.abs(self.value) + floor) & self.finite
 
 
 class Outcome(NamedTuple):
@@ -93,7 +97,6 @@ def feature_prices(program: Program, gradient: Array) -> Array:
     return total(program.features * gradient[:, n : n + program.feature_size, None, None], 1)
 
 
-@kernel
 def residuals(program: Program, point: Point) -> Residuals:
     n, rank = program.state_size, program.feature_size
     vectors = stage_vectors(program, point)
@@ -118,7 +121,7 @@ def residuals(program: Program, point: Point) -> Residuals:
         program.weight_cost + bent + feature_prices(program, running),
         apply(program.transition, vectors[0]) + program.defect - point.states[1:],
         row_values(program, *vectors),
-        join([running_costs, terminal_cost], 0),
+        (running_costs, terminal_cost[0]),
     )
 
 
@@ -127,8 +130,7 @@ def excess_prices(prices: Array) -> Array:
     return prices - smallest(prices, -2)[..., None, :]
 
 
-@kernel
-def errors(program: Program, scales: Scales, point: Point, found: Residuals) -> Errors:
+def _errors(program: Program, scales: Scales, point: Point, found: Residuals) -> Errors:
     """Measures against the trajectory's own extent, since the scales known beforehand can be far too large."""
     n, tiny = program.state_size, jnp.finfo(point.states.dtype).tiny
     extent = largest(jnp.abs(found.vectors[0]), 0) + 1e-3 * scales.running
@@ -136,22 +138,29 @@ def errors(program: Program, scales: Scales, point: Point, found: Residuals) -> 
     states = jnp.maximum(extent[:n], last[:n]) + program.excursion
     extent, last = join([states, extent[n:]]), join([states, last[n:]])
 
-    primal = largest(largest(jnp.abs(found.defect), 0) / (states + tiny))
+    primal = largest(jnp.abs(found.defect) * (1 / (states + tiny))[None])
     gap = total(point.weights * excess_prices(found.prices))
     gap = gap + jnp.abs(total(point.costates[1:] * found.defect))
     sizes = row_sizes(program, extent, last)
     for block, rows, size, dual in zip(program.blocks, found.rows, sizes, point.multipliers, strict=True):
         primal = jnp.maximum(primal, largest(jnp.abs(cones.project(-rows, block.cone)) / (size + tiny)))
         gap = gap + total(jnp.abs(cones.pairing(rows, dual, block.cone)))
-    imbalance = total(total(jnp.abs(found.gradients[0]), 0) * extent) + total(
+    imbalance = total(jnp.abs(found.gradients[0]) * extent[None]) + total(
         jnp.abs(found.gradients[1][0]) * last
     )
-    value = program.constant + total(found.costs)
-    turnover = total(jnp.abs(found.costs)) + total(largest(jnp.abs(point.costates), 0) * states)
+    value = program.constant + total(found.costs[0]) + found.costs[1]
+    turnover = total(jnp.abs(found.costs[0])) + jnp.abs(found.costs[1])
+    turnover = turnover + total(largest(jnp.abs(point.costates[1:]), 0) * states)
     turnover = jnp.minimum(turnover, scales.cost + jnp.abs(value))
     return Errors(
         value, primal, imbalance / (turnover + jnp.abs(value) + tiny), gap + imbalance, turnover, scales.cost
     )
+
+
+@kernel
+def inspect(program: Program, scales: Scales, point: Point) -> tuple[Residuals, Errors]:
+    found = residuals(program, point)
+    return found, _errors(program, scales, point, found)
 
 
 def as_point(program: Program, step: Step, multipliers: tuple[Array, ...]) -> Point:

@@ -146,7 +146,6 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
     return Factors(weights, running, terminal, start, least > -100 * jnp.finfo(dtype).eps)
 
 
-@kernel
 def solve(
     program: Program, factors: Factors, running: Array, terminal: Array, weights: Array, defect: Array
 ) -> Step:

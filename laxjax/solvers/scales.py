@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from ..relaxation.qp import Program
 from . import cones
-from .fusion import kernel
 from .lanes import (
     apply,
     diagonal,
@@ -40,7 +39,7 @@ class Scales(NamedTuple):
 
 
 def _positive(a: Array, otherwise: Array | float) -> Array:
-    return jnp.where(a > jnp.finfo(a.dtype).tiny ** 0.4, a, otherwise)
+    return jnp.where(a > jnp.finfo(a.dtype).tiny ** 0.45, a, otherwise)
 
 
 def _spread(a: Array) -> Array:
@@ -96,7 +95,6 @@ def _with_auxiliary(program: Program, sizes: Array, unknown: Array, terminal: bo
     return lax.fori_loop(0, 2, grow, sizes)
 
 
-@kernel
 def measure_scales(program: Program) -> Scales:
     width = lane_count(program)
     n, rank, dtype = program.state_size, program.feature_size, program.defect.dtype
@@ -115,7 +113,7 @@ def measure_scales(program: Program) -> Scales:
     for part, sizes in ((program.running, running), (program.terminal, terminal)):
         curvature = diagonal(total(jnp.abs(part.hessian), 0))
         cost = cost + total((total(jnp.abs(part.gradient), 0) + curvature * sizes / 2) * sizes)
-    cost = _positive(cost, 1.0)
+    cost = jnp.where(jnp.isnan(cost + total(states)), jnp.nan, _positive(cost, 1.0))
 
     rows = tuple(
         _positive(size, _positive(cones.shared(jnp.abs(block.offset), block.cone), 1.0))

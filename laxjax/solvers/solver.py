@@ -13,7 +13,7 @@ from ..relaxation.qp import Point, Program
 from . import cones
 from .fusion import kernel
 from .lanes import apply, lane_count, largest, total, widen
-from .optimality import Errors, Outcome, errors, residuals
+from .optimality import Errors, Outcome, Residuals, inspect
 from .scales import Scales, measure_scales
 from .status import RUNNING, Status
 from .tiles import run_in_lanes
@@ -30,6 +30,13 @@ class Start(NamedTuple):
     status: Array
     #: Whether a warm start that already meets the tolerance ends the solve.
     checked: Array | bool = True
+
+
+class Warm(NamedTuple):
+    """Which instances resume an earlier solution, and the residuals at the start."""
+
+    lanes: Array
+    residuals: Residuals
 
 
 class Solver(eqx.Module):
@@ -55,7 +62,7 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def run(
-        self, program: Program, scales: Scales, start: Outcome, warm: Array | None, tol: Array
+        self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array
     ) -> Outcome:
         """Solves the running instances of `start`; the instances are on the last axis."""
 
@@ -76,20 +83,13 @@ def _reference(program: Program, start: Start) -> Outcome:
     return Outcome(point, unknown, start.status, jnp.zeros_like(start.status))
 
 
-@kernel
-def _screened(program: Program, scales: Scales, start: Outcome, tol: Array) -> Array:
-    """Ends the instances whose data is not finite, or whose first state breaks a constraint."""
-    status = start.status
+def _starts_outside(program: Program, scales: Scales, tol: Array) -> Array:
+    outside = jnp.zeros_like(scales.cost, bool)
     for block in program.initial:
         size = apply(jnp.abs(block.matrix), scales.terminal[None, : program.state_size])
-        miss = jnp.abs(cones.project(-block.offset, block.cone)) - 1e-3 * tol[None, None] / 50 * cones.shared(
-            size, block.cone
-        )
-        status = jnp.where(largest(miss) > 0, Status.INFEASIBLE, status)
-    numbers = [a for a in jax.tree.leaves((program, start.point)) if jnp.issubdtype(a.dtype, jnp.floating)]
-    finite = jnp.isfinite(sum((total(jnp.abs(a)) for a in numbers), scales.cost))
-    status = jnp.where(finite, status, Status.INVALID_INPUT)
-    return jnp.where(start.status == RUNNING, status, start.status).astype(jnp.int32)
+        room = 2e-5 * tol[None, None] * cones.shared(size, block.cone)
+        outside = outside | (largest(jnp.abs(cones.project(-block.offset, block.cone)) - room) > 0)
+    return outside
 
 
 class Assessment(NamedTuple):
@@ -103,18 +103,28 @@ def assess(program: Program, start: Start, tol: Array) -> Assessment:
     return run_in_lanes(_assess, (program, start, tol))
 
 
-def _assess(program: Program, start: Start, tol: Array) -> Assessment:
+@kernel
+def _survey(program: Program, start: Start, tol: Array) -> tuple[Scales, Outcome]:
     width = lane_count(program, start, tol)
-    scales = widen(measure_scales(program), width)
-    outcome = widen(_reference(program, start), width)
-    found = errors(program, scales, outcome.point, residuals(program, outcome.point))
-    return Assessment(found, scales, _screened(program, scales, outcome, tol))
+    scales, outcome = widen((measure_scales(program), _reference(program, start)), width)
+    status = jnp.where(_starts_outside(program, scales, tol), Status.INFEASIBLE, RUNNING)
+    status = jnp.where(jnp.isfinite(scales.cost + program.constant), status, Status.INVALID_INPUT)
+    return scales, outcome._replace(status=jnp.where(outcome.status == RUNNING, status, outcome.status))
+
+
+def _assess(program: Program, start: Start, tol: Array) -> Assessment:
+    scales, outcome = _survey(program, start, tol)
+    _, found = inspect(program, scales, outcome.point)
+    invalid = (outcome.status == RUNNING) & ~found.finite
+    return Assessment(found, scales, jnp.where(invalid, Status.INVALID_INPUT, outcome.status))
 
 
 def _kernel(solver: Solver, program: Program, start: Start, tol: Array) -> Outcome:
-    found, scales, status = _assess(program, start, tol)
-    outcome = widen(_reference(program, start), len(status))._replace(status=status)
+    scales, outcome = _survey(program, start, tol)
+    warm = None
     if start.warm is not None:
-        done = (status == RUNNING) & start.warm & start.checked & found.within(tol)
-        outcome = outcome._replace(errors=found, status=jnp.where(done, Status.SOLVED, status))
-    return solver.run(program, scales, outcome, start.warm, tol)
+        found, errors = inspect(program, scales, outcome.point)
+        done = (outcome.status == RUNNING) & start.warm & start.checked & errors.within(tol)
+        outcome = outcome._replace(errors=errors, status=jnp.where(done, Status.SOLVED, outcome.status))
+        warm = Warm(start.warm, found)
+    return solver.run(program, scales, outcome, warm, tol)

@@ -4,7 +4,6 @@ One block is the dynamics with the quadratic cost, solved by the Riccati recursi
 of the weights onto their simplices, which projects the velocity onto its hull, and of the rows onto their cones.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -15,23 +14,15 @@ from jaxtyping import Array
 from ..relaxation.qp import Point, Program
 from . import cones, riccati
 from .first_order import Epoch, iterate
+from .fusion import kernel
 from .lanes import choose, per_instance, total, widen
-from .optimality import (
-    Outcome,
-    Residuals,
-    as_point,
-    excess_prices,
-    minus_forces,
-    residuals,
-    row_values,
-)
+from .optimality import Outcome, Residuals, as_point, excess_prices, minus_forces, residuals, row_values
 from .scales import Scales
 from .weights import project_simplex
 
-_E = lambda k, v: float(os.environ.get(k, v))
 # Penalties as multiples of the program's own curvatures.
-_WEIGHT_PENALTY = _E("WP", 0.1)
-_ROW_PENALTY = _E("RP", 3.0)
+_WEIGHT_PENALTY = 0.3
+_ROW_PENALTY = 2.0
 _EPOCH = 50
 
 
@@ -70,24 +61,11 @@ class Run(NamedTuple):
     definite: Array
 
 
-def advance(
-    program: Program,
-    scales: Scales,
-    penalty: Pair,
-    point: Point,
-    state: Pair,
-    anchor: Pair,
-    age: Array,
-    count: int,
+@kernel
+def _steps(
+    program: Program, factors: riccati.Factors, penalty: Pair, run: Run, anchor: Pair, age: Array, count: int
 ) -> Run:
-    """Takes `count` steps, `age` steps after the last restart."""
-    width, dtype = age.shape[-1], state.weights.dtype
-    slight = float(jnp.finfo(dtype).eps) ** 0.5
-    damping = jax.tree.map(lambda a: slight * a, scales.damping)._replace(weights=penalty.weights)
-    terms = [
-        riccati.Penalty(b.matrix, r, b.terminal) for b, r in zip(program.blocks, penalty.rows, strict=True)
-    ]
-    factors = riccati.factorise(program, terms, damping)
+    width, dtype = len(age), age.dtype
 
     def step(index: Array, run: Run) -> Run:
         near = projected(program, run.state)
@@ -115,8 +93,28 @@ def advance(
             residual=miss,
         )
 
-    run = lax.fori_loop(0, count, step, Run(state, point, state, factors.definite))
+    run = lax.fori_loop(0, count, step, run)
     return run._replace(residual=jax.tree.map(lambda r, m: total(r * m * m), penalty, run.residual))
+
+
+def advance(
+    program: Program,
+    scales: Scales,
+    penalty: Pair,
+    point: Point,
+    state: Pair,
+    anchor: Pair,
+    age: Array,
+    count: int,
+) -> Run:
+    """Takes `count` steps, `age` steps after the last restart."""
+    slight = float(jnp.finfo(age.dtype).eps) ** 0.5
+    damping = jax.tree.map(lambda a: slight * a, scales.damping)._replace(weights=penalty.weights)
+    terms = [
+        riccati.Penalty(b.matrix, r, b.terminal) for b, r in zip(program.blocks, penalty.rows, strict=True)
+    ]
+    factors = riccati.factorise(program, terms, damping)
+    return _steps(program, factors, penalty, Run(state, point, state, factors.definite), anchor, age, count)
 
 
 class _Memory(NamedTuple):

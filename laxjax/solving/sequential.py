@@ -18,11 +18,13 @@ from ..relaxation.transcription import Transcription
 from ..solvers.optimality import Errors
 from ..solvers.scales import Scales
 from ..solvers.solver import Solver, Start, assess, solve_program
-from ..solvers.splitting import _E
 from ..solvers.status import RUNNING, Status
 from . import elastic
 from .result import Beginning, Result
 
+import os
+KN = {}
+_E = lambda k, v: KN.get(k, float(os.environ.get(k, v)))
 _MAX_ROUNDS = 300
 _MAX_HALVINGS = 12
 # A step may be worse than the last point if it beats the worst of this many. That lets full Newton steps
