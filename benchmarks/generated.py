@@ -29,14 +29,23 @@ class Family(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """Clarabel's values as posed and with the constraints widened by each precision's rounding."""
+
     value: float
-    #: How far the constraints must widen to be feasible; about zero if they are.
-    shortfall: float
+    widened64: float
+    widened32: float
 
 
 def _dynamics(rng: np.random.Generator, n: int) -> np.ndarray:
     dense = rng.normal(size=(n, n)) / n**0.5
-    kinds = [dense, 3 * (dense - dense.T), dense - 2 * np.eye(n), np.eye(n, k=1), 0 * dense, dense + np.eye(n)]
+    kinds = [
+        dense,
+        3 * (dense - dense.T),
+        dense - 2 * np.eye(n),
+        np.eye(n, k=1),
+        0 * dense,
+        dense + np.eye(n),
+    ]
     return kinds[rng.integers(len(kinds))]
 
 
@@ -83,7 +92,9 @@ def draw(family: Family, seed: int, spread: float = 4.0) -> Data:
     weights = rng.dirichlet(np.full(modes, rng.choice([0.05, 1.0])), 3)[np.arange(steps) * 3 // steps]
     path = [d["x0"]]
     for t, dt, w in zip(d["times"], np.diff(d["times"]), weights, strict=False):
-        path.append(path[-1] + dt * ((d["A"] + t * d["A_rate"]) @ path[-1] + d["B"] @ (w @ d["points"]) + d["drift"]))
+        path.append(
+            path[-1] + dt * ((d["A"] + t * d["A_rate"]) @ path[-1] + d["B"] @ (w @ d["points"]) + d["drift"])
+        )
     states = np.array(path)
     d["lower"], d["upper"] = _bounds(rng, states @ d["C"].T + d["times"][:, None] * d["C_rate"], 0)
     d["end_lower"], d["end_upper"] = _bounds(rng, states[-1:] @ d["D"].T, rng.choice([0, 0, 0.5, 1]))
@@ -136,7 +147,9 @@ def problem_of(family: Family, d: Data) -> lj.Problem:
         running_cost=running_cost,
         terminal_cost=terminal_cost,
         constraints=constraints,
-        terminal_constraints=[lj.Constraint(lambda t, x, p: d["D"] @ (x / units), lj.Box(d["end_lower"], d["end_upper"]))],
+        terminal_constraints=[
+            lj.Constraint(lambda t, x, p: d["D"] @ (x / units), lj.Box(d["end_lower"], d["end_upper"]))
+        ],
     )
 
 
@@ -151,7 +164,12 @@ def reference(family: Family, d: Data) -> Answer:
     v, widening = cp.Variable((len(dt), 1)), cp.Variable(nonneg=True)
     velocity = x[:-1] @ d["A"].T + np.diag(t[:-1]) @ x[:-1] @ d["A_rate"].T + w @ (d["points"] @ d["B"].T)
     velocity = velocity + v @ d["E"][None] + np.tile(d["drift"], (len(dt), 1))
-    model = [x[0] == d["x0"], x[1:] == x[:-1] + np.diag(dt) @ velocity, cp.sum(w, axis=1) == 1, cp.abs(v) <= 1]
+    model = [
+        x[0] == d["x0"],
+        x[1:] == x[:-1] + np.diag(dt) @ velocity,
+        cp.sum(w, axis=1) == 1,
+        cp.abs(v) <= 1,
+    ]
     cost = cp.sum_squares(np.diag(dt**0.5) @ x[:-1] @ d["Q"].T) + dt @ x[:-1] @ d["q"]
     cost += dt @ w @ (np.abs(d["points"]) @ d["r"]) + d["R"] * dt @ cp.square(v[:, 0])
     cost += cp.sum_squares(d["G"] @ x[-1]) + d["g"] @ x[-1]
@@ -180,4 +198,23 @@ def reference(family: Family, d: Data) -> Answer:
         return np.nan
 
     shortfall = minimum(widening, widening)
-    return Answer(np.inf if shortfall > 1e-8 else minimum(cost, 0.0), shortfall)
+    return Answer(
+        *(np.inf if shortfall > max(room, 1e-10) else minimum(cost, room) for room in (0, 1e-9, 1e-5))
+    )
+
+
+def verdict(answer: Answer, status: int, value: float, x64: bool) -> str:
+    """Judges a result at unit scale, to the default tolerance relative to the value or to 1e-3 if that is more.
+
+    Many of these problems touch their bounds, so that rounding the data moves the value, or decides whether
+    they are feasible at all. A result may then lie anywhere between the posed and the widened problem's.
+    """
+    tol, widened = (1e-6, answer.widened64) if x64 else (1e-3, answer.widened32)
+    if np.isnan(answer.value) or np.isnan(widened):
+        return "no reference"
+    if status == lj.Status.INFEASIBLE:
+        return "certified" if np.isinf(answer.value) else "falsely infeasible"
+    if status != lj.Status.SOLVED:
+        return "uncertified" if np.isinf(answer.value) else "unsolved"
+    room = tol * max(abs(value), 1e-3)
+    return "solved" if widened - room <= value <= answer.value + room else "wrong"

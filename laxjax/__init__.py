@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import problems
+from .batching import solve_batch
 from .closed_loop import Controller
 from .problem import RK4, Constraint, Euler, Norm, Problem, Trajectory, simulate
 from .sets import Ball, Box, Cone, Finite, Polytope, Product, Sphere, Union, delta_net
@@ -52,6 +53,7 @@ __all__ = [
     "problems",
     "simulate",
     "solve",
+    "solve_batch",
     "synthesize",
     "value",
     "value_function",

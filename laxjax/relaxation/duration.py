@@ -48,5 +48,5 @@ def with_duration(model: Model, n: int) -> Model:
         running_norms=tuple(Norm(retimed(v.fn, u, rate=True), v.ord, v.weight) for v in model.running_norms),
         terminal_norms=tuple(Norm(retimed(v.fn), v.ord, v.weight) for v in model.terminal_norms),
         constraints=tuple(map(constraint, model.constraints)),
-        terminal_constraints=(*map(constraint, model.terminal_constraints), allowed),
+        terminal_constraints=(allowed, *map(constraint, model.terminal_constraints)),
     )

@@ -70,7 +70,7 @@ class _Stages:
                 )
                 rows = zip(sorted(found.rows.items()), masks, strict=True)
                 return Values(
-                    found.cost, found.following, tuple(_flatten(a, cone, mask) for (cone, a), mask in rows)
+                    found.cost, found.increment, tuple(_flatten(a, cone, mask) for (cone, a), mask in rows)
                 )
 
             return use(function, *rest)
@@ -84,7 +84,7 @@ def evaluate(problem: Transcription, point: Point, flattened: Flattened = None) 
         Values(*stages.map(end, lambda f, s: f(s), stages.vectors[end])) for end in (False, True)
     )
     cost = running.cost.sum() + terminal.cost[0] + problem.weights_cost(stages.data, point.weights)
-    return Values(cost, running.defect - point.states[1:], running.rows + terminal.rows)
+    return Values(cost, running.defect - jnp.diff(point.states, axis=0), running.rows + terminal.rows)
 
 
 def _pairing(values: Values, costates: Array, multipliers: tuple[Array, ...]) -> Array:
@@ -171,10 +171,11 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
     lower, upper = problem.direct_bounds()
     bounded = jnp.arange(problem.direct_size) < len(layout.controls.direct)
     reach = jnp.maximum(upper[None] - point.direct, point.direct - lower[None]).max(0)
+    excursion = jnp.abs(point.states - x0[None]).max(0)
     weights_cost, weight_cost = jax.value_and_grad(lambda w: problem.weights_cost(data, w))(point.weights)
     return Program(
-        transition=transitions[0],
-        defect=values[0].defect - point.states[1:],
+        transition=transitions[0] + jnp.eye(*transitions[0].shape[1:], dtype=x0.dtype)[None],
+        defect=values[0].defect - jnp.diff(point.states, axis=0),
         running=costs[0],
         terminal=costs[1],
         constant=values[0].cost.sum() + values[1].cost[0] + weights_cost,
@@ -185,7 +186,7 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
         weight_cost=weight_cost,
         weight_curvature=(problem.smoothing * data.dt)[:, None, None],
         share=data.dt / data.dt.sum(),
-        excursion=jnp.abs(point.states - x0[None]).max(0),
+        excursion=excursion.at[-1].set(x0[-1]) if layout.free_time else excursion,
         reach=jnp.where(bounded, reach, 0),
         convex=convex,
         free_start=layout.free_time,

@@ -36,6 +36,8 @@ class Stage(NamedTuple):
 
 class Evaluation(NamedTuple):
     following: Array
+    #: `following` minus the state, free of the rounding of a large state.
+    increment: Array
     cost: Array
     rows: dict[int, Array]
 
@@ -211,7 +213,9 @@ class Transcription(eqx.Module):
                 [norm.fn(now, x, base)[np.array(lift.outputs, int)] for norm, lift in arguments],
             )
 
-        following, cost, samples = model.scheme.step(field, x, stage.dt)
+        increment, cost, samples = model.scheme.step(
+            lambda node, moved: field(node, x + moved), jnp.zeros_like(x), stage.dt
+        )
         rows, parts = RowBuilder(direct[len(controls.direct) :]), factors(model.controls)
         for index in controls.having(Role.DIRECT):
             rows.member(base[controls.indices([index])], parts[index])
@@ -220,7 +224,9 @@ class Transcription(eqx.Module):
             for share, argument in zip(shares, arguments, strict=False):
                 cost = cost + stage.dt * share * norm.weight * rows.norm(argument, norm.ord)
         penalty = rows.constrain(model.constraints, stage.t, x, stage.later)
-        return Evaluation(following, cost + stage.node_weight * self._rate(x) * penalty, rows.blocks())
+        return Evaluation(
+            x + increment, increment, cost + stage.node_weight * self._rate(x) * penalty, rows.blocks()
+        )
 
     def terminal(self, vector: Array) -> Evaluation:
         model = self.model
@@ -230,7 +236,7 @@ class Transcription(eqx.Module):
         cost = cost + (t - model.times[-2]) / 2 * self._rate(x) * rows.constrain(model.constraints, t, x)
         for norm in model.terminal_norms:
             cost = cost + norm.weight * rows.norm(norm.fn(t, x), norm.ord)
-        return Evaluation(x[:0], cost, rows.blocks())
+        return Evaluation(x[:0], x[:0], cost, rows.blocks())
 
     def initial_rows(self, x: Array) -> dict[int, Array]:
         """The hard path constraints at the first node, which no variable can change."""

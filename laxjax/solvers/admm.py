@@ -10,11 +10,11 @@ from jaxtyping import Array
 
 from ..relaxation.qp import Point, Program
 from . import cones, newton, splitting
-from .lanes import anywhere, choose, total, widen
-from .optimality import Outcome, residuals
+from .lanes import anywhere, choose, widen
+from .newton import Handover
+from .optimality import Outcome
 from .scales import Scales
 from .solver import Solver, Warm
-from .newton import Handover
 from .splitting import Pair
 from .status import RUNNING
 
@@ -53,7 +53,9 @@ class ADMM(Solver):
             handover = _opening(program, scales, penalty, start.point, count)
         else:
             cold, errors = cold & ~warm.lanes, start.errors
-            unmet = 0.1 * errors.gap + scales.cost * (0.1 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5)
+            unmet = 0.1 * errors.gap + scales.cost * (
+                0.1 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5
+            )
             resumed = Handover(start.point, splitting.folded(start.point, warm.residuals, penalty), unmet)
             handover = lax.cond(
                 anywhere(cold),
@@ -61,7 +63,9 @@ class ADMM(Solver):
                 lambda: resumed,
             )
         begun = start._replace(steps=count * cold.astype(jnp.int32))
-        outcome = newton.finish(program, scales, newton.centred(program, handover, penalty), begun, tol, self.max_steps)
+        outcome = newton.finish(
+            program, scales, newton.centred(program, handover, penalty), begun, tol, self.max_steps
+        )
         if warm is None:
             return outcome
         return outcome._replace(point=choose(start.status == RUNNING, outcome.point, start.point))

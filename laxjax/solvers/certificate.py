@@ -1,5 +1,6 @@
 """Proof of infeasibility, by Farkas' lemma."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -7,7 +8,7 @@ from jaxtyping import Array
 from ..relaxation.qp import Program
 from . import cones
 from .fusion import kernel
-from .lanes import apply_transposed, join, largest, total
+from .lanes import apply_transposed, join, lane_count, total, widen
 from .optimality import excess_prices, feature_prices, minus_forces
 from .scales import Scales
 
@@ -24,6 +25,20 @@ def adjoint(program: Program, running: Array, terminal: Array) -> tuple[Array, A
     return join([gradients[:, :n], terminal[:, :n]], 0), gradients
 
 
+def combination(program: Program, multipliers: tuple[Array, ...]) -> tuple[list[Array], Array, Array]:
+    """The multipliers of the rows that can fail, and the costates and gradients of those rows' weighted sum."""
+    n, width = program.state_size, lane_count(program, multipliers)
+    rays = []
+    for block, dual in zip(program.blocks, widen(multipliers, width), strict=True):
+        # A row with an auxiliary variable can always be met, so it takes no part.
+        free = block.matrix[:, :, n if block.terminal else n + program.feature_size :]
+        free = free if block.terminal else jnp.where(program.reach[None, None] == 0, free, 0)
+        soft = cones.shared(total(jnp.abs(free), 2), block.cone) > 0
+        rays.append(jnp.where(soft, 0, cones.project(dual, block.cone)))
+    zeros = jax.tree.map(jnp.zeros_like, widen((program.running.gradient, program.terminal.gradient), width))
+    return rays, *adjoint(program, *minus_forces(program, zeros, rays))
+
+
 @kernel
 def proves_infeasible(program: Program, scales: Scales, multipliers: tuple[Array, ...]) -> Array:
     """Whether the rows, combined by `multipliers`, fail for every choice of the controls.
@@ -31,22 +46,8 @@ def proves_infeasible(program: Program, scales: Scales, multipliers: tuple[Array
     The combination is linear in the weights and direct controls, which are bounded, so its best case has a
     closed form. The proof holds whatever the multipliers are, up to rounding, for which it leaves a margin.
     """
-    n, known = program.state_size, program.state_size + program.feature_size
-    width, dtype = multipliers[0].shape[-1], program.defect.dtype
-    rays = []
-    for block, dual in zip(program.blocks, multipliers, strict=True):
-        # A row with an auxiliary variable can always be met, so it takes no part.
-        free = (
-            block.matrix[:, :, n:]
-            if block.terminal
-            else block.matrix[:, :, known:] * (program.reach == 0)[None, None]
-        )
-        soft = cones.shared(total(jnp.abs(free), 2), block.cone) > 0
-        rays.append(jnp.where(soft, 0, cones.project(dual, block.cone)))
-    zeros = [
-        jnp.zeros((*cost.gradient.shape[:-1], width), dtype) for cost in (program.running, program.terminal)
-    ]
-    costates, gradients = adjoint(program, *minus_forces(program, (zeros[0], zeros[1]), rays))
+    n, known, dtype = program.state_size, program.state_size + program.feature_size, program.defect.dtype
+    rays, costates, gradients = combination(program, multipliers)
     gains = [
         program.anchor * excess_prices(feature_prices(program, gradients)),
         -costates[1:] * program.defect,

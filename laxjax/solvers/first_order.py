@@ -42,7 +42,9 @@ def iterate(
         if program.blocks and not program.elastic:
             # The multipliers of an infeasible program run off along a certificate; their growth shows it soonest.
             growth = tuple(a - b for a, b in zip(point.multipliers, before.point.multipliers, strict=True))
-            proved = proves_infeasible(program, scales, growth) | proves_infeasible(program, scales, point.multipliers)
+            proved = proves_infeasible(program, scales, growth) | proves_infeasible(
+                program, scales, point.multipliers
+            )
             status = jnp.where(proved, Status.INFEASIBLE, status)
         status = jnp.where(found.within(tol), Status.SOLVED, status).astype(jnp.int32)
         return memory, choose(before.status == RUNNING, Outcome(point, found, status, steps), before)

@@ -119,9 +119,7 @@ class ProjectedGradient(Solver):
     def tolerance(self, dtype: Any) -> float:
         return self.tol or (1e-4 if dtype == jnp.float64 else 1e-3)
 
-    def run(
-        self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array
-    ) -> Outcome:
+    def run(self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array) -> Outcome:
         metric, point, ones = scales.damping, start.point, jnp.ones_like(scales.cost)
         first = Inputs(point.weights, point.direct, point.final, 0 * ones)
         zeros = tuple(map(jnp.zeros_like, point.multipliers))

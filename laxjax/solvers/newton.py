@@ -24,6 +24,7 @@ from .status import RUNNING, Status
 
 # Steps without a better gap or residual after which an instance is given up.
 _PATIENCE = 25
+_NEGLIGIBLE_SHIFT = 1e-6
 
 Linearised = list[cones.Orthant | cones.Lorentz]
 
@@ -78,7 +79,9 @@ def _regularisation(like: Array) -> float:
 
 
 @kernel
-def _factorise(program: Program, scales: Scales, at: Iterate, shift: Array) -> tuple[riccati.Factors, Linearised]:
+def _factorise(
+    program: Program, scales: Scales, at: Iterate, shift: Array
+) -> tuple[riccati.Factors, Linearised]:
     """The Newton system, with `shift` times the program's own curvatures added to its Hessian."""
     # The rows' give shrinks as the multipliers grow, so that those of an infeasible program run off quickly.
     force = jnp.ones_like(shift)
@@ -87,7 +90,9 @@ def _factorise(program: Program, scales: Scales, at: Iterate, shift: Array) -> t
     give = (_regularisation(shift) / force)[None, None]
     linear = [
         cones.linearise(s, z, give / penalty, block.cone)
-        for s, z, penalty, block in zip(at.slacks, at.point.multipliers, scales.penalties, program.blocks, strict=True)
+        for s, z, penalty, block in zip(
+            at.slacks, at.point.multipliers, scales.penalties, program.blocks, strict=True
+        )
     ]
     terms = [
         riccati.Penalty(matrix, weight, block.terminal)
@@ -113,7 +118,7 @@ def _convexified(
         return system, jnp.where(failed, jnp.maximum(6 * shift, 1e-5), shift), anywhere(failed)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_factorise, program, scales, at, shift))
-    shift = jnp.where(shift > 1e-8, shift / 4, 0)
+    shift = jnp.where(shift > _NEGLIGIBLE_SHIFT, shift / 4, 0)
     return lax.while_loop(lambda state: state[2], retry, (empty, shift, jnp.array(True)))[:2]
 
 
@@ -126,25 +131,42 @@ class _Pass(NamedTuple):
 
 @kernel
 def _step(
-    program: Program, at: Iterate, found: Residuals, factors: riccati.Factors, linear: Linearised, running: Array
+    program: Program,
+    at: Iterate,
+    found: Residuals,
+    factors: riccati.Factors,
+    linear: Linearised,
+    running: Array,
+    least: Array,
 ) -> tuple[Iterate, Array]:
-    """Mehrotra's predictor and corrector, as two passes of one loop. Also says whether the step was finite."""
+    """Mehrotra's predictor and corrector, as two passes of one loop. Also says whether the step was finite.
+
+    `least` is the complementarity that the step must keep; where it is positive the step is not corrected.
+    """
     inverse, gap = 1 / at.point.weights, _complementarity(at)
     mismatch = [rows - s for rows, s in zip(found.rows, at.slacks, strict=True)]
     nearest = max(1e-4, float(jnp.finfo(gap.dtype).eps) ** 0.4)
 
     def solve(index: Array, last: _Pass) -> _Pass:
-        before, target = last.direction, last.centring * gap / _pair_count(program)
+        before, kept = last.direction, last.centring * gap
+        if program.convex is not None:
+            before = choose(least > 0, jax.tree.map(jnp.zeros_like, before), before)
+            kept = jnp.maximum(kept, jnp.where(index == 0, 0, jnp.clip(least, 0.1 * gap * (least > 0), gap)))
+        target = kept / _pair_count(program)
         forces = [
             cone.shift(target, slack, dual) - cone.weigh(m)
-            for cone, slack, dual, m in zip(linear, before.slacks, before.point.multipliers, mismatch, strict=True)
+            for cone, slack, dual, m in zip(
+                linear, before.slacks, before.point.multipliers, mismatch, strict=True
+            )
         ]
         pull = (target[None, None, None] - before.point.weights * before.excess) * inverse
         gradients = minus_forces(program, found.gradients, forces)
         step = riccati.solve(program, factors, *gradients, found.prices - pull, found.defect)
         changes = row_changes(program, step.running, step.terminal)
         duals = tuple(f - c.weigh(change) for f, c, change in zip(forces, linear, changes, strict=True))
-        slacks = tuple(a + m + c.give * z for a, m, c, z in zip(changes, mismatch, linear, duals, strict=True))
+        slacks = tuple(
+            a + m + c.give * z for a, m, c, z in zip(changes, mismatch, linear, duals, strict=True)
+        )
         growth = step.weights * inverse
         direction = Iterate(as_point(program, step, duals), slacks, pull - at.excess * (1 + growth))
 
@@ -153,7 +175,9 @@ def _step(
             pace = jnp.maximum(pace, cone.pace(slack, dual))
         boundary = jnp.where(index == 0, 1, 1 - jnp.clip(last.centring, nearest, 0.05))
         length = boundary / jnp.maximum(pace, boundary)
-        return _Pass(direction, length, jnp.clip(_complementarity(_moved(at, direction, length)) / gap, 0, 1) ** 3)
+        return _Pass(
+            direction, length, jnp.clip(_complementarity(_moved(at, direction, length)) / gap, 0, 1) ** 3
+        )
 
     zero = jnp.zeros_like(gap)
     last = lax.fori_loop(0, 2, solve, _Pass(jax.tree.map(jnp.zeros_like, at), zero, zero))
@@ -164,51 +188,73 @@ def _step(
 class _Progress(NamedTuple):
     gap: Array
     primal: Array
+    value: Array
     idle: Array
 
 
 @kernel
 def _judge(
-    program: Program, scales: Scales, point: Point, before: Outcome, best: _Progress, now: Errors, tol: Array, limit: int
+    program: Program,
+    scales: Scales,
+    point: Point,
+    before: Outcome,
+    best: _Progress,
+    now: Errors,
+    tol: Array,
+    limit: int,
 ) -> tuple[Outcome, _Progress]:
     closer, better = now.gap < 0.7 * best.gap, now.primal < 0.7 * best.primal
-    idle = jnp.where(closer | better, 0, best.idle + 1)
+    lower = now.value < best.value - 0.01 * now.gap
+    idle = jnp.where(closer | better | lower, 0, best.idle + 1)
     running, broken = before.status == RUNNING, jnp.isinf(best.gap) & ~now.finite
     status = jnp.where(idle > _PATIENCE, Status.STALLED, RUNNING)
     status = jnp.where(before.steps >= limit, Status.MAX_STEPS, status)
     if program.blocks and not program.elastic:
         # The gap of an infeasible program grows, so the proof is tried only then.
         suspect = running & ~closer & (now.primal > 0)
-        proved = lax.cond(anywhere(suspect), lambda: proves_infeasible(program, scales, point.multipliers), lambda: suspect)
+        proved = lax.cond(
+            anywhere(suspect), lambda: proves_infeasible(program, scales, point.multipliers), lambda: suspect
+        )
         status = jnp.where(proved & suspect, Status.INFEASIBLE, status)
     solved = now.polished(tol) | (now.within(tol) & (~closer | (status != RUNNING)))
     status = jnp.where(broken, Status.INVALID_INPUT, jnp.where(solved, Status.SOLVED, status))
     status = jnp.where(running, status, before.status).astype(jnp.int32)
     steps = before.steps + (status == RUNNING).astype(jnp.int32)
-    progress = _Progress(jnp.where(closer, now.gap, best.gap), jnp.where(better, now.primal, best.primal), idle)
+    progress = _Progress(
+        jnp.where(closer, now.gap, best.gap),
+        jnp.where(better, now.primal, best.primal),
+        jnp.where(lower | closer | better, now.value, best.value),
+        idle,
+    )
     return before._replace(errors=choose(running, now, before.errors), status=status, steps=steps), progress
 
 
-def finish(program: Program, scales: Scales, at: Iterate, start: Outcome, tol: Array, max_steps: int) -> Outcome:
+def finish(
+    program: Program, scales: Scales, at: Iterate, start: Outcome, tol: Array, max_steps: int
+) -> Outcome:
     """Runs the instances of `start` that are still running, from `at`."""
 
     def body(loop: tuple[Iterate, Outcome, _Progress, Array]) -> tuple[Iterate, Outcome, _Progress, Array]:
         at, outcome, best, shift = loop
         found, now = inspect(program, scales, at.point)
-        import os
-        if os.environ.get("DBG"):
-            jax.debug.print("{} v {} p {} d {} gap {} mu {} sc {} sh {}", outcome.steps, now.value, now.primal, now.dual, now.gap, _complementarity(at), now.scale, shift)
         outcome, best = _judge(program, scales, at.point, outcome, best, now, tol, max_steps)
         running = outcome.status == RUNNING
 
         def advance() -> tuple[Iterate, Array, Array]:
             system, used = _convexified(program, scales, at, shift, running)
-            return *_step(program, at, found, *system, running), used
+            # Shifted steps leave a dual residual. The smoothing waits for it, or the iterate would jam in a corner.
+            least = jnp.where(used > _NEGLIGIBLE_SHIFT, 0.1 * now.gap, 0)
+            return *_step(program, at, found, *system, running, least), used
 
         at, finite, shift = lax.cond(anywhere(running), advance, lambda: (at, running, shift))
         return at, outcome, best._replace(idle=jnp.where(finite, best.idle, _PATIENCE)), shift
 
     zero = jnp.zeros_like(scales.cost)
-    loop = (at, start._replace(point=jax.tree.map(lambda _: None, start.point)), _Progress(zero + jnp.inf, zero + jnp.inf, zero), zero)
+    loop = (
+        at,
+        start._replace(point=jax.tree.map(lambda _: None, start.point)),
+        _Progress(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, zero),
+        zero,
+    )
     at, outcome, _, _ = lax.while_loop(lambda loop: anywhere(loop[1].status == RUNNING), body, loop)
     return outcome._replace(point=at.point)

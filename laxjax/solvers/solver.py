@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..relaxation.qp import Point, Program
 from . import cones
 from .fusion import kernel
-from .lanes import apply, lane_count, largest, total, widen
+from .lanes import apply, lane_count, largest, widen
 from .optimality import Errors, Outcome, Residuals, inspect
 from .scales import Scales, measure_scales
 from .status import RUNNING, Status
@@ -61,9 +61,7 @@ class Solver(eqx.Module):
         """`tol`, or the default for this precision."""
 
     @abc.abstractmethod
-    def run(
-        self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array
-    ) -> Outcome:
+    def run(self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array) -> Outcome:
         """Solves the running instances of `start`; the instances are on the last axis."""
 
 

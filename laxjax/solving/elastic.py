@@ -1,6 +1,7 @@
 """Subproblems that are always feasible: the state constraints of each stage give way together, at a price."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -16,6 +17,9 @@ def yielding(program: Program, sizes: tuple[Array, ...]) -> tuple[Array, ...]:
         known = program.state_size + (0 if block.terminal else program.feature_size)
         touched = jnp.abs(block.matrix[:, :, known:]).sum((0, 2))[None, :, None]
         hard = cones.shared(touched, block.cone)[..., 0] == 0
+        if program.free_start and block.terminal:
+            # The bounds on the duration come first. They can always be met, and time must not run backwards.
+            hard = hard & ((jnp.arange(size.shape[1])[None] >= 2) | bool(block.cone))
         head = jnp.arange(size.shape[1])[None] % max(block.cone, 1) == 0
         return jnp.where(hard & head, size.max(0, keepdims=True), 0)
 
@@ -35,19 +39,19 @@ def shortfalls(program: Program, rows: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(map(of, program.blocks, rows))
 
 
-def by_stage(program: Program, items: list[Array], reduce: str) -> Array:
+def by_stage(program: Program, items: list[Array], reduce: Callable[..., Array]) -> Array:
     """Combines per-row numbers into one for each of the K + 1 stages."""
     steps, dtype = len(program.defect), program.defect.dtype
     ends = []
     for terminal, count in ((False, steps), (True, 1)):
         own = [a for a, block in zip(items, program.blocks, strict=True) if block.terminal == terminal]
-        ends.append(getattr(jnp.concatenate([jnp.zeros((count, 1), dtype), *own], 1), reduce)(1))
+        ends.append(reduce(jnp.concatenate([jnp.zeros((count, 1), dtype), *own], 1), 1))
     return jnp.concatenate(ends)
 
 
 def loads(program: Program, gives: tuple[Array, ...], multipliers: tuple[Array, ...]) -> Array:
     """What a unit of slack would save in each stage."""
-    return by_stage(program, [give * dual for give, dual in zip(gives, multipliers, strict=True)], "sum")
+    return by_stage(program, [give * dual for give, dual in zip(gives, multipliers, strict=True)], jnp.sum)
 
 
 def with_slack(

@@ -19,10 +19,9 @@ from ..relaxation.qp import Point, Program
 from ..relaxation.region import Group, Region
 from ..relaxation.search import Price, Sample, dense_sample
 from ..relaxation.transcription import Transcription
-from ..solvers import cones
-from ..solvers.certificate import adjoint, proves_infeasible
-from ..solvers.lanes import lane_count, total, widen
-from ..solvers.optimality import Errors, minus_forces
+from ..solvers.certificate import combination, proves_infeasible
+from ..solvers.optimality import Errors
+from ..solvers.scales import measure_scales
 from ..solvers.solver import Solver
 from ..solvers.status import RUNNING, Status
 from ..solvers.tiles import run_in_lanes
@@ -58,15 +57,7 @@ def with_slots(problem: Transcription, guess: Guess | None, warm: Solution | Non
 
 def _ray(program: Program, multipliers: tuple[Array, ...]) -> Array:
     """The costates of the combination of rows that `proves_infeasible` tests."""
-    n, width = program.state_size, lane_count(program, multipliers)
-    rays = []
-    for block, dual in zip(program.blocks, widen(multipliers, width), strict=True):
-        known = n if block.terminal else n + program.feature_size
-        free = block.matrix[:, :, known:] * (1 if block.terminal else (program.reach == 0)[None, None])
-        soft = cones.shared(total(jnp.abs(free), 2), block.cone) > 0
-        rays.append(jnp.where(soft, 0, cones.project(dual, block.cone)))
-    zeros = jax.tree.map(jnp.zeros_like, widen((program.running.gradient, program.terminal.gradient), width))
-    return adjoint(program, *minus_forces(program, zeros, rays))[0]
+    return combination(program, multipliers)[1]
 
 
 def _still_infeasible(
@@ -76,7 +67,7 @@ def _still_infeasible(
     moves = jnp.where(gains > 0, gains / (costates**2).sum(1), 0)[:, None] * costates
 
     def proves(program: Program, multipliers: tuple[Array, ...]) -> Array:
-        return proves_infeasible(program, widen(multipliers, lane_count(program, multipliers)))
+        return proves_infeasible(program, measure_scales(program), multipliers)
 
     return run_in_lanes(proves, (dataclasses.replace(program, defect=program.defect - moves), multipliers))
 

@@ -1,7 +1,8 @@
 """Sequential quadratic programming, for everything that one program does not describe.
 
-Each round solves the second-order expansion, warm-started, with elastic state constraints and a proximal term
-that acts as a trust region, and then searches along the step for a decrease of an exact penalty function.
+Each round solves a second-order expansion, warm-started, with elastic state constraints and a proximal term
+that acts as a trust region, and then searches along the step for a decrease of an exact penalty function. It
+stops on the optimality conditions of the nonlinear problem itself.
 """
 
 import dataclasses
@@ -12,25 +13,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.expansion import Values, displaced, evaluate, expand
+from ..relaxation.expansion import displaced, expand
 from ..relaxation.qp import Cost, Point, Program
 from ..relaxation.transcription import Transcription
-from ..solvers.optimality import Errors
+from ..solvers.optimality import Errors, Outcome
 from ..solvers.scales import Scales
-from ..solvers.solver import Solver, Start, assess, solve_program
+from ..solvers.solver import Assessment, Solver, Start, assess, solve_program
 from ..solvers.status import RUNNING, Status
 from . import elastic
+from .merit import Merit, Step, between, search
 from .result import Beginning, Result
 
-import os
-KN = {}
-_E = lambda k, v: KN.get(k, float(os.environ.get(k, v)))
 _MAX_ROUNDS = 300
-_MAX_HALVINGS = 12
-# A step may be worse than the last point if it beats the worst of this many. That lets full Newton steps
-# through where the constraints' curvature would otherwise cut them short.
-_MEMORY = 4
-# The price of slack, in units of the program's cost scale.
+# The weight of the proximal term and the price of slack, each in units of the program's own scales.
+_FIRST_PROXIMITY, _LAST_PROXIMITY = 1e-3, 1e8
 _FIRST_PRICE, _LAST_PRICE = 10.0, 1e5
 
 
@@ -39,195 +35,140 @@ class _Round(NamedTuple):
     count: Array
     proximity: Array
     price: Array
-    #: From the first round: the cost scale, and how far each row gives.
+    #: The cost scale of the first round.
     unit: Array
-    gives: tuple[Array, ...]
-    #: The merit function is `weights @ figures`; `history` holds the figures of the latest points.
-    weights: Array
-    history: Array
+    #: Whether the multipliers are good enough for the curvature of dynamics and constraints to be of use.
+    trusted: Array
+    merit: Merit
 
 
 def _with_proximity(program: Program, scales: Scales, proximity: Array) -> Program:
-    damping, known = scales.damping, program.state_size + program.feature_size
-    diagonal = jnp.pad(jnp.where(program.reach[None] > 0, damping.direct, 0), ((0, 0), (known, 0)))
-    if program.free_start:
-        diagonal = diagonal.at[0, program.state_size - 1].set(damping.start)
-    hessian = program.running.hessian + proximity * jax.vmap(jnp.diag)(diagonal)
+    n, damping = program.state_size, scales.damping
+    sizes = scales.running[:n]
+    on_states = scales.cost * program.share[:, None] / jnp.where(sizes > 0, sizes, jnp.inf)[None] ** 2
+    on_features = jnp.zeros((len(on_states), program.feature_size), sizes.dtype)
+    diagonal = jnp.concatenate(
+        [0.1 * on_states, on_features, jnp.where(program.reach[None] > 0, damping.direct, 0)], 1
+    )
     return dataclasses.replace(
         program,
-        running=Cost(hessian, program.running.gradient),
+        running=Cost(
+            program.running.hessian + proximity * jax.vmap(jnp.diag)(diagonal), program.running.gradient
+        ),
         weight_curvature=program.weight_curvature + proximity * damping.weights[:, :1, :1],
     )
 
 
-def _figures(program: Program, gives: tuple[Array, ...], values: Values) -> Array:
-    """The cost; the state constraints' violation; each state's defect; the violation of the other rows."""
-    lacks = elastic.shortfalls(program, values.rows)
-    pairs = list(zip(lacks, gives, strict=True))
-    slack = elastic.by_stage(
-        program, [jnp.where(g > 0, a / jnp.where(g > 0, g, 1), 0) for a, g in pairs], "max"
+def _verdict(loop: _Round, found: Assessment, warm: Array, solver: Solver, tol: Array) -> Array:
+    errors, first = found.errors, loop.count == 0
+    slow = first | ~(errors.gap < 0.5 * loop.result.errors.gap)
+    ended = jnp.where(loop.proximity > _LAST_PROXIMITY, Status.STALLED, RUNNING)
+    ended = jnp.where(
+        (loop.result.steps >= solver.max_steps) | (loop.count >= _MAX_ROUNDS), Status.MAX_STEPS, ended
     )
-    others = [jnp.where(g > 0, 0, a).sum(0) for a, g in pairs]
-    return jnp.concatenate([jnp.stack([values.cost, slack.sum()]), jnp.abs(values.defect).sum(0), *others])
+    solved = warm & (errors.polished(tol) | (errors.within(tol) & (slow | (ended != RUNNING))))
+    status = jnp.where((found.status == Status.INVALID_INPUT) & ~first, Status.STALLED, found.status)
+    return jnp.where(status != RUNNING, status, jnp.where(solved, Status.SOLVED, ended)).astype(jnp.int32)
 
 
-def _weights(program: Program, loop: _Round, solved: Point) -> Array:
-    """Penalties above the multipliers, which make the step a descent direction."""
-    load = elastic.loads(program, loop.gives, solved.multipliers).max()
-    parts = [
-        jnp.stack([0 * load, load]),
-        jnp.abs(solved.costates[1:]).max(0),
-        *(jnp.abs(z).max(0) for z in solved.multipliers),
-    ]
-    needed = 1.5 * jnp.concatenate(parts)
-    weights = jnp.maximum(needed, (needed + loop.weights) / 2)
-    return weights.at[0].set(1).at[1].min(loop.price * loop.unit)
+def _subproblem(
+    problem: Transcription,
+    solver: Solver,
+    program: Program,
+    loop: _Round,
+    found: Assessment,
+    start: Start,
+    tol: Array,
+) -> tuple[Outcome, Array]:
+    """The solution of the round's program, and the slack that it needs."""
+    errors, accuracy = found.errors, tol / 5
+    if solver.overshoots:
+        # Far from the solution a rough step does as well, and stays inside the simplex, where it resumes best.
+        distance = jnp.nan_to_num(errors.gap / (jnp.abs(errors.value) + errors.turnover), nan=1)
+        accuracy = jnp.clip(distance**1.5, accuracy, jnp.maximum(0.1, tol))
+    program = _with_proximity(dataclasses.replace(program, initial=()), found.scales, loop.proximity)
+    if problem.layout.affine or not problem.model.constraints + problem.model.terminal_constraints:
+        return solve_program(solver, program, start, accuracy), jnp.zeros_like(tol)
+    price = loop.price * loop.unit
+    size = found.scales.cost / (price * problem.steps)
+    program, multipliers = elastic.with_slack(program, start.multipliers, loop.merit.gives, price, size)
+    outcome = solve_program(solver, program, start._replace(multipliers=multipliers), accuracy)
+    point, slack = elastic.without_slack(outcome.point)
+    return outcome._replace(point=point), jnp.maximum(slack.sum(), 0)
 
 
-def _between(start: Point, end: Point, length: Array) -> Point:
-    return jax.tree.map(lambda a, b: a + length * (b - a), start, end)
-
-
-def _search(
-    problem: Transcription, program: Program, loop: _Round, target: Point, decrease: Array, wanted: Array
-) -> tuple[Array, Array]:
-    """Halves the step until the merit falls. A trial outside a function's domain gives NaN, and so fails."""
-    merits = loop.history @ loop.weights
-    bar = merits.max() + 10 * jnp.finfo(merits.dtype).eps * (jnp.abs(merits[0]) + loop.result.errors.turnover)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length = state[0] / 2
-        figures = _figures(
-            program, loop.gives, evaluate(problem, _between(loop.result.point, target, length))
-        )
-        merit = figures @ loop.weights
-        return length, merit, jnp.isfinite(merit) & (merit <= bar - 1e-4 * length * decrease)
-
-    start = (jnp.array(2, merits.dtype), merits[0], jnp.array(False))
-    length, merit, found = lax.while_loop(
-        lambda s: wanted & ~s[2] & (s[0] > 2.0**-_MAX_HALVINGS), attempt, start
-    )
-    return jnp.where(found, length, 0), merits[0] - merit
+def _scaled_duals(point: Point, factor: Array) -> Point:
+    costates, multipliers = jax.tree.map(lambda a: factor * a, (point.costates, point.multipliers))
+    return dataclasses.replace(point, costates=costates, multipliers=multipliers)
 
 
 def _round(problem: Transcription, solver: Solver, beginning: Beginning, loop: _Round) -> _Round:
-    point, layout, first = loop.result.point, problem.layout, loop.count == 0
+    point, first = loop.result.point, loop.count == 0
     tol = jnp.array(solver.tolerance(point.states.dtype), point.states.dtype)
-    program = expand(problem, point)
+    # The multipliers enter only the Hessian. Without them it is that of Gauss and Newton.
+    program = expand(problem, _scaled_duals(point, loop.trusted.astype(tol.dtype)))
     program = program if beginning.strict else dataclasses.replace(program, initial=())
+    found = assess(program, Start(point.costates, point.multipliers, None, loop.result.status), tol)
     warm = ~first if beginning.warm is None else ~first | beginning.warm
-    errors, scales, status = assess(
-        program, Start(point.costates, point.multipliers, None, loop.result.status), tol
-    )
-    program = dataclasses.replace(program, initial=())
+    status = _verdict(loop, found, warm, solver, tol)
+    merit = loop.merit.at_reference(program, found.scales.rows, first)
+    loop = loop._replace(unit=jnp.where(first, found.scales.cost, loop.unit), merit=merit)
 
-    slow = first | ~(errors.gap < 0.5 * loop.result.errors.gap)
-    spent = (loop.result.steps >= solver.max_steps) | (loop.count >= _MAX_ROUNDS)
-    ended = jnp.where(spent, Status.MAX_STEPS, jnp.where(loop.proximity > 1e6, Status.STALLED, RUNNING))
-    solved = warm & (errors.polished(tol) | (errors.within(tol) & (slow | (ended != RUNNING))))
-    status = jnp.where((status == Status.INVALID_INPUT) & ~first, Status.STALLED, status)
-    status = jnp.where(status != RUNNING, status, jnp.where(solved, Status.SOLVED, ended)).astype(jnp.int32)
+    start = Start(point.costates, point.multipliers, warm, status, False)
+    outcome, slack = _subproblem(problem, solver, program, loop, found, start, tol)
+    usable, price = (status == RUNNING) & (outcome.status == Status.SOLVED), loop.price * loop.unit
+    merit = merit._replace(
+        weights=jnp.where(usable, merit.reweighted(program, outcome.point, price).weights, merit.weights)
+    )
+    decrease = jnp.maximum(merit.present - outcome.errors.value - (merit.weights[1] - price) * slack, 0)
+    noise = 10 * jnp.finfo(tol.dtype).eps * (jnp.abs(merit.present) + found.errors.turnover)
+    step = Step(point, displaced(point, outcome.point), decrease, noise)
+    length, gained = search(problem, program, merit, step, usable)
 
-    gives = jax.tree.map(
-        lambda a, b: jnp.where(first, a, b), elastic.yielding(program, scales.rows), loop.gives
-    )
-    offsets = tuple(block.offset for block in program.blocks)
-    figures = _figures(program, gives, Values(program.constant, program.defect, offsets))
-    loop = loop._replace(
-        result=loop.result._replace(errors=errors, status=status),
-        unit=jnp.where(first, scales.cost, loop.unit),
-        gives=gives,
-        history=jnp.where(first, figures[None], jnp.concatenate([figures[None], loop.history[:-1]])),
-    )
-
-    subproblem, multipliers = _with_proximity(program, scales, loop.proximity), point.multipliers
-    constrained = bool(problem.model.constraints + problem.model.terminal_constraints) and not layout.affine
-    price = loop.price * loop.unit
-    if constrained:
-        subproblem, multipliers = elastic.with_slack(
-            subproblem, multipliers, gives, price, scales.cost / price / problem.steps
-        )
-    # Far from the solution a rough step does as well, and stays inside the simplex, where it resumes best.
-    distance = jnp.minimum(errors.gap / (jnp.abs(errors.value) + errors.turnover), 1)
-    accuracy = jnp.clip(
-        _E("QA", 0.1) * jnp.nan_to_num(distance) ** 1.5, tol / 5, jnp.maximum(_E("QM", 1e-2), tol)
-    )
-    accuracy = accuracy if solver.overshoots else tol / 5
-    outcome = solve_program(
-        solver, subproblem, Start(point.costates, multipliers, warm, status, False), accuracy
-    )
-    step, slack = (
-        elastic.without_slack(outcome.point) if constrained else (outcome.point, jnp.zeros(1, tol.dtype))
-    )
-
-    loop = loop._replace(
-        weights=jnp.where(outcome.status == Status.SOLVED, _weights(program, loop, step), loop.weights)
-    )
-    remaining = jnp.maximum(slack.sum(), 0)
-    modelled = outcome.errors.value + (loop.weights[1] - price) * remaining
-    decrease = jnp.maximum(figures @ loop.weights - modelled, 0)
-    usable = (status == RUNNING) & (outcome.status == Status.SOLVED)
-    target = displaced(point, step)
-    length, gained = _search(problem, program, loop, target, decrease, usable)
-    if _E("SDBG", 0):
-        jax.debug.print(
-            "{} v {:.8f} p {:.1e} gap {:.1e} | qp {} st {} len {} prox {:.1e} dec {:.1e} gain {:.1e} slack {:.1e} price {}",
-            loop.count,
-            errors.value,
-            errors.primal,
-            errors.gap,
-            outcome.steps,
-            outcome.status,
-            length,
-            loop.proximity,
-            decrease,
-            gained,
-            remaining,
-            loop.price,
-        )
-
-    # Slack that the step cannot remove calls for a higher price; at the highest, the violation is here to stay.
-    stuck = usable & (remaining > 0.9 * figures[1]) & (remaining > tol / 50)
-    resting = decrease <= 1e-3 * price * remaining
-    hopeless = stuck & resting & (loop.price >= _LAST_PRICE)
-    status = jnp.where(hopeless, Status.LOCALLY_INFEASIBLE, status)
+    # A step that does little for the violation calls for a higher price. At the highest, it is there to stay.
+    loose = slack > tol / 50
+    stuck = usable & loose & (slack > 0.9 * merit.violation)
+    resting = stuck & (decrease <= 1e-3 * price * slack)
+    cheap = resting | (stuck & (price * (merit.violation - slack) < 0.1 * decrease))
+    status = jnp.where(resting & (loop.price >= _LAST_PRICE), Status.LOCALLY_INFEASIBLE, status)
     status = jnp.where((status == RUNNING) & (outcome.status == Status.INFEASIBLE), Status.INFEASIBLE, status)
-    growth = jnp.where(
-        length == 1, jnp.where(gained > 0.25 * decrease, 0.1, _E("GR", 0.5)), 2 / jnp.maximum(length, 0.05)
+
+    full = length == 1
+    eased = loop.proximity * jnp.where(gained + noise >= 0.25 * decrease, 0.1, 0.5)
+    tightened = jnp.maximum(loop.proximity, 1e-4) / jnp.maximum(length, 0.1)
+    result = loop.result._replace(
+        point=between(point, step.end, length),
+        errors=found.errors,
+        status=status.astype(jnp.int32),
+        steps=loop.result.steps + outcome.steps,
     )
-    proximity = growth * jnp.where(length == 1, loop.proximity, jnp.maximum(loop.proximity, _E("PM", 1e-4)))
-    moved = jax.tree.map(
-        lambda new, old: jnp.where(length > 0, new, old), _between(point, target, length), point
-    )
-    return loop._replace(
-        result=loop.result._replace(
-            point=moved, status=status.astype(jnp.int32), steps=loop.result.steps + outcome.steps
-        ),
-        count=loop.count + 1,
-        proximity=proximity,
-        price=jnp.where(stuck & resting, jnp.minimum(10 * loop.price, _LAST_PRICE), loop.price),
+    return _Round(
+        result,
+        loop.count + 1,
+        jnp.where(full, eased, tightened),
+        jnp.where(cheap, jnp.minimum(10 * loop.price, _LAST_PRICE), loop.price),
+        loop.unit,
+        (length >= 0.25) & ~loose,
+        merit,
     )
 
 
 def solve_sequentially(problem: Transcription, solver: Solver, beginning: Beginning) -> Result:
-    point, layout = beginning.point, problem.layout
+    point, convex = beginning.point, problem.layout.affine and problem.layout.convex
     zero, none = jnp.zeros((), point.states.dtype), jnp.zeros((), jnp.int32)
-    count = 2 + point.states.shape[1] + sum(z.shape[1] for z in point.multipliers)
     errors = Errors(*[zero + jnp.nan] * len(Errors._fields))
-    convex = layout.affine and layout.convex
-    loop = _Round(
+    warm = jnp.array(False) if beginning.warm is None else beginning.warm
+    first = _Round(
         result=Result(point, errors, beginning.status, none, jnp.array(convex)),
         count=none,
-        proximity=zero + (0 if convex else _E("P0", 1e-2)),
+        proximity=zero + jnp.where(warm | convex, 1e-5, _FIRST_PROXIMITY),
         price=zero + _FIRST_PRICE,
         unit=zero,
-        gives=tuple(jnp.zeros_like(z[:1]) for z in point.multipliers),
-        weights=jnp.zeros(count, zero.dtype),
-        history=jnp.zeros((_MEMORY, count), zero.dtype),
+        trusted=warm,
+        merit=Merit.empty(point),
     )
-    loop = lax.while_loop(
-        lambda loop: loop.result.status == RUNNING,
-        lambda loop: _round(problem, solver, beginning, loop),
-        loop,
-    )
-    return loop.result
+
+    def advance(loop: _Round) -> _Round:
+        return _round(problem, solver, beginning, loop)
+
+    return lax.while_loop(lambda loop: loop.result.status == RUNNING, advance, first).result

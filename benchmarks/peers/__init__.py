@@ -1,0 +1,1 @@
+"""The outside solvers that laxjax is measured against, each set up once and updated per state."""

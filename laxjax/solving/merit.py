@@ -1,0 +1,106 @@
+"""The exact penalty function of the sequential method, and the line search on it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..relaxation.expansion import Values, evaluate
+from ..relaxation.qp import Point, Program
+from ..relaxation.transcription import Transcription
+from . import elastic
+
+_SHORTEST = 2.0**-12
+_MEMORY = 3
+
+
+class Merit(NamedTuple):
+    """`weights @ figures`. The figures are the cost, the violation of the state constraints, each state's
+    defect, and the violation of each other row."""
+
+    #: How far each row gives per unit of slack, which puts the state constraints in one unit.
+    gives: tuple[Array, ...]
+    weights: Array
+    #: The figures of the latest points, the present one first.
+    history: Array
+
+    @staticmethod
+    def empty(point: Point) -> "Merit":
+        count, dtype = (
+            2 + point.states.shape[1] + sum(z.shape[1] for z in point.multipliers),
+            point.states.dtype,
+        )
+        gives = tuple(jnp.zeros_like(z[:1]) for z in point.multipliers)
+        return Merit(gives, jnp.zeros(count, dtype).at[0].set(1), jnp.zeros((_MEMORY, count), dtype))
+
+    @property
+    def present(self) -> Array:
+        return self.history[0] @ self.weights
+
+    @property
+    def violation(self) -> Array:
+        return self.history[0, 1]
+
+    def figures(self, program: Program, values: Values) -> Array:
+        pairs = list(zip(elastic.shortfalls(program, values.rows), self.gives, strict=True))
+        slacks = [jnp.where(give > 0, lack / jnp.where(give > 0, give, 1), 0) for lack, give in pairs]
+        first = jnp.stack([values.cost, elastic.by_stage(program, slacks, jnp.max).sum()])
+        others = [jnp.where(give > 0, 0, lack).sum(0) for lack, give in pairs]
+        return jnp.concatenate([first, jnp.abs(values.defect).sum(0), *others])
+
+    def at_reference(self, program: Program, sizes: tuple[Array, ...], first: Array) -> "Merit":
+        """Records the program's reference. The first one also fixes the units."""
+        gives = jax.tree.map(
+            lambda a, b: jnp.where(first, a, b), elastic.yielding(program, sizes), self.gives
+        )
+        merit = self._replace(gives=gives)
+        values = Values(program.constant, program.defect, tuple(block.offset for block in program.blocks))
+        figures = merit.figures(program, values)[None]
+        return merit._replace(
+            history=jnp.where(first, figures, jnp.concatenate([figures, self.history[:-1]]))
+        )
+
+    def reweighted(self, program: Program, solved: Point, price: Array) -> "Merit":
+        """Penalties above the multipliers make the step a descent direction."""
+        load = elastic.loads(program, self.gives, solved.multipliers).max()
+        duals = [jnp.abs(dual).max(0) for dual in (solved.costates[1:], *solved.multipliers)]
+        needed = 1.5 * jnp.concatenate([jnp.stack([load, load]), *duals])
+        weights = jnp.maximum(needed, (needed + self.weights) / 2)
+        return self._replace(weights=weights.at[0].set(1).at[1].min(price))
+
+
+def between(start: Point, end: Point, length: Array) -> Point:
+    return jax.tree.map(lambda a, b: jnp.where(length > 0, a + length * (b - a), a), start, end)
+
+
+class Step(NamedTuple):
+    start: Point
+    end: Point
+    #: What the subproblem predicts that the merit falls by, and the merit's rounding error.
+    decrease: Array
+    noise: Array
+
+
+def search(
+    problem: Transcription, program: Program, merit: Merit, step: Step, wanted: Array
+) -> tuple[Array, Array]:
+    """Halves the step until the merit falls; returns its length, zero if none will do, and the fall.
+
+    A trial outside a function's domain gives NaN, and so fails. Where dynamics or constraints are curved, a full
+    step need only beat the worst recent point, since their curvature would otherwise cut Newton's steps short.
+    """
+    worst = merit.present if problem.layout.affine else (merit.history @ merit.weights).max()
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length = state[0] / 2
+        reached = (
+            merit.figures(program, evaluate(problem, between(step.start, step.end, length))) @ merit.weights
+        )
+        bar = jnp.where(length == 1, worst, merit.present) + step.noise - 0.02 * length * step.decrease
+        return length, reached, jnp.isfinite(reached) & (reached <= bar)
+
+    start = (jnp.full_like(worst, 2), worst, jnp.array(False))
+    length, reached, found = lax.while_loop(lambda s: wanted & ~s[2] & (s[0] > _SHORTEST), attempt, start)
+    return jnp.where(found, length, 0), merit.present - reached

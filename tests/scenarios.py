@@ -1,0 +1,58 @@
+"""Problems and checks that several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import laxjax as lj
+
+
+def state(t, x, p):
+    return x
+
+
+def base(steps=20, bend=0.0, **changes):
+    """x' = u in {-1, 1} with cost x². A nonzero `bend` is too small to matter but forces the nonlinear path."""
+    arguments = dict(
+        dynamics=(lambda t, x, u, p: u + bend * jnp.sin(x)) if bend else (lambda t, x, u, p: u),
+        controls=lj.Finite([-1, 1]),
+        running_cost=lambda t, x, u, p: x[0] ** 2,
+        times=np.linspace(0, 1, steps + 1),
+    )
+    return lj.Problem(**(arguments | changes))
+
+
+def base_value(x0, steps=20):
+    """Head for zero at full speed, and stay."""
+    return sum(max(abs(x0) - k / steps, 0) ** 2 for k in range(steps)) / steps
+
+
+def central_difference(function, point, direction, step=1e-5):
+    ahead, behind = (
+        function(jax.tree.map(lambda a, d, h=h: a + h * d, point, direction)) for h in (step, -step)
+    )
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
+
+
+def random_like(tree, seed):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda a: rng.normal(size=np.shape(a)), tree)
+
+
+def inner(a, b):
+    return sum(np.vdot(p, q) for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+
+
+class Compilations:
+    """Counts XLA compilations inside a `with` block."""
+
+    def __enter__(self):
+        self.count = 0
+        jax.monitoring.register_event_duration_secs_listener(self.listen)
+        return self
+
+    def listen(self, event, *args, **kwargs):
+        self.count += event.endswith("backend_compile_duration")
+
+    def __exit__(self, *error):
+        jax.monitoring.unregister_event_duration_listener(self.listen)

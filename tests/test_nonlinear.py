@@ -1,0 +1,112 @@
+"""Nonlinear problems against published values, closed forms and IPOPT."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from peers.ipopt import fishing_by_ipopt
+from scenarios import base, central_difference, state
+
+import laxjax as lj
+from laxjax import problems
+
+# From IPOPT on the same grids.
+SOLVED = {
+    "fishing": 1.34413441,
+    "egerstedt": 0.98917484,
+    "double_tank": 4.73131483,
+    "catalyst": -0.0480556155,
+}
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_reference_values_and_gradients(name):
+    problem, x0 = getattr(problems, name)(), problems.initial_state(name)
+
+    def value(x0):
+        solution = lj.solve(problem, x0)
+        return solution.value, solution.is_global
+
+    both = jax.jit(jax.value_and_grad(value, has_aux=True))
+    (found, is_global), gradient = both(x0)
+    assert found == pytest.approx(SOLVED[name], rel=1e-6)
+    assert not is_global
+    direction = np.array([0.6, 0.8])
+    expected = central_difference(lambda x: both(x)[0][0], x0, direction, 1e-4)
+    assert gradient @ direction == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_perturbed_fishing_against_ipopt_with_its_hessian():
+    problem, ipopt = problems.fishing(steps=30), fishing_by_ipopt(30)
+    x0s = np.array([0.5, 0.7]) + np.random.default_rng(0).uniform(-0.1, 0.1, (8, 2))
+    direction = np.array([0.6, 0.8])
+
+    def outputs(x0):
+        solution = lj.solve(problem, x0, solver=lj.ADMM(tol=1e-9))
+        return solution.value, solution.costates[0], solution.states
+
+    run = jax.jit(jax.vmap(lambda x0: jax.jvp(outputs, (x0,), (direction,))))
+    found, slopes = run(x0s)
+    np.testing.assert_allclose(found[0], [ipopt(x0) for x0 in x0s], rtol=1e-6)
+    expected = central_difference(lambda x: run(x)[0], x0s, direction)
+    for slope, wanted in zip(slopes, expected, strict=True):
+        np.testing.assert_allclose(slope, wanted, atol=2e-3 * np.abs(wanted).max())
+
+
+def test_minimum_time_and_its_derivative():
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: jnp.array([x[1], u[0]]),
+        controls=lj.Finite([-1, 1]),
+        running_cost=lambda t, x, u, p: 1.0,
+        terminal_constraints=[lj.Constraint(state, lj.Box(0, 0))],
+        times=np.linspace(0, 1, 21),
+        final_time=lj.Box(0, 20),
+        scheme=lj.RK4(),
+    )
+
+    def duration(distance):
+        solution = lj.solve(problem, jnp.array([distance, 0]))
+        return solution.value, solution.times[-1]
+
+    distances = np.array([0.01, 1.0, 4.0, 30.0])
+    found, slopes = jax.jit(jax.vmap(jax.value_and_grad(duration, has_aux=True)))(distances)
+    np.testing.assert_allclose(found, [2 * distances**0.5] * 2, rtol=1e-6)
+    np.testing.assert_allclose(slopes, distances**-0.5, rtol=1e-4)
+
+
+def test_obstacle_met_head_on_and_passed_on_the_side_of_the_guess():
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: u,
+        controls=lj.Box([-1, -1], [1, 1]),
+        running_cost=lambda t, x, u, p: u @ u,
+        constraints=[lj.Constraint(lambda t, x, p: x @ x, lj.Box(0.25, np.inf))],
+        terminal_constraints=[lj.Constraint(state, lj.Box([1, 0], [1, 0]))],
+        times=np.linspace(0, 4, 41),
+    )
+    along = np.linspace(-1, 1, 41)
+    solve = jax.jit(
+        lambda bulge: lj.solve(
+            problem, [-1, 0], guess=lj.Guess(jnp.stack([along, bulge * (1 - along**2)], 1))
+        )
+    )
+    shortest = 2 * 0.75**0.5 + 0.5 * np.pi / 3
+    for bulge in (-0.7, 0.0, 0.7):
+        solution = solve(bulge)
+        assert solution.ok
+        assert solution.value == pytest.approx(shortest**2 / 4, rel=1e-3)
+        assert bulge * solution.states[20, 1] >= 0
+
+
+def test_steps_that_leave_the_domain_are_cut_back():
+    # Equal weights drain the tank below zero, where the square root is NaN.
+    problem = base(
+        dynamics=lambda t, x, u, p: u - jnp.sqrt(x),
+        controls=lj.Finite([-1, 0.5]),
+        running_cost=lambda t, x, u, p: (x[0] - 0.05) ** 2,
+        times=np.linspace(0, 6, 61),
+    )
+    x, expected = 1.0, 0.0
+    for _ in range(60):
+        x, expected = max(x - 0.1 * (1 + x**0.5), 0.05), expected + 0.1 * (x - 0.05) ** 2
+    assert lj.value(problem, 1.0) == pytest.approx(expected, rel=1e-6)
+    assert np.isnan(lj.value(problem, -1.0))
