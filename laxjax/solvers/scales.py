@@ -46,6 +46,14 @@ def _spread(a: Array) -> Array:
     return total(largest(a, -2) - smallest(a, -2), -2)
 
 
+def _feature_sizes(features: Array) -> Array:
+    """Each feature's range, shared out where the vertices move only a few features each."""
+    offsets = jnp.abs(features - features[:, :, :, :1])
+    ranges = largest(offsets, (0, 2, 3))
+    relative = total(offsets / _positive(ranges, 1.0)[None, :, None, None], 1)
+    return ranges * (total(largest(relative, (0, 2)), 0) / len(ranges))[None]
+
+
 def _state_sizes(program: Program, inputs: Array) -> Array:
     """What inputs and drift can do to each state directly, passed on to the states that it drives.
 
@@ -98,7 +106,7 @@ def _with_auxiliary(program: Program, sizes: Array, unknown: Array, terminal: bo
 def measure_scales(program: Program) -> Scales:
     width = lane_count(program)
     n, rank, dtype = program.state_size, program.feature_size, program.defect.dtype
-    inputs = join([largest(_spread(program.features), 0), program.reach])
+    inputs = join([_feature_sizes(program.features), program.reach])
     states = widen(_state_sizes(program, inputs), width)
     running = join([states, inputs])
     if program.reach.shape[0]:
