@@ -22,6 +22,7 @@ def exact(x0: np.ndarray, steps: int, optimise: bool = True) -> tuple[float, flo
     """SCIP's optimal cost (`inf` if no admissible control exists) and the time of its search."""
     model = pyscipopt.Model()
     model.hideOutput()
+    model.setParam("limits/time", 120)
     springs = np.eye(4, k=-1) - 2 * np.eye(4) + np.eye(4, k=1)
     drift = np.block([[np.zeros((4, 4)), np.eye(4)], [springs, -0.2 * np.eye(4)]])
     x, cost = list(x0), STEP * x0 @ x0
@@ -95,13 +96,13 @@ def beside_scip(x0s: np.ndarray, steps: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="use fewer states and a shorter horizon")
+    parser.add_argument("--quick", action="store_true", help="use fewer states")
     quick = parser.parse_args().quick
     jax.config.update("jax_enable_x64", True)
     print(f"{platform.machine()}, JAX {jax.__version__}, SCIP {pyscipopt.Model().version()}, float64")
     x0s = np.random.default_rng(0).uniform(-1, 1, (16 if quick else 256, 8)) * np.repeat([0.4, 0.25], 4)
     feasibility(x0s)
-    beside_scip(x0s[: 2 if quick else 16], 5 if quick else 10)
+    beside_scip(x0s[: 2 if quick else 8], 6)
 
 
 if __name__ == "__main__":
