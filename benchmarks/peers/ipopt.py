@@ -1,9 +1,14 @@
 """The relaxed fishing problem in CasADi, for IPOPT."""
 
+import functools
+import time
 from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
+from harness.cases import Case
+from harness.processes import peak_memory
+from harness.timing import ACCURACY, Timing, timed
 
 
 def fishing_by_ipopt(steps: int, tol: float = 1e-10) -> Callable[[np.ndarray], float]:
@@ -35,3 +40,22 @@ def fishing_by_ipopt(steps: int, tol: float = 1e-10) -> Callable[[np.ndarray], f
         return float(result["f"]) if solver.stats()["success"] else np.nan
 
     return value
+
+
+def time_fishing(case: Case, count: int) -> tuple[Timing, float, np.ndarray]:
+    """IPOPT at the loosest tolerance that gives the common accuracy on the first states, for at most 30 s.
+
+    Also returns that tolerance, and the tight values of those first states.
+    """
+    x0s = case.states(count)
+    tight = np.array(list(map(fishing_by_ipopt(case.steps), x0s[:8])))
+    for tol in (1e-5, 1e-6, 1e-7, 1e-8, 1e-9):
+        value, setup = timed(functools.partial(fishing_by_ipopt, case.steps, tol))
+        if all(abs(value(x0) / exact - 1) <= ACCURACY for x0, exact in zip(x0s, tight, strict=False)):
+            break
+    values: list[float] = []
+    start = time.perf_counter()
+    while len(values) < count and time.perf_counter() - start < 30:
+        values.append(value(x0s[len(values)]))
+    each = (time.perf_counter() - start) / len(values)
+    return Timing(setup, each, np.array(values), peak_memory()), tol, tight

@@ -1,0 +1,1 @@
+"""What the sections share: pinned processes, timing, the problems, and the page."""

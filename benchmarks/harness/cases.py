@@ -1,0 +1,32 @@
+"""The convex benchmark problems, by name and size, and their seeded initial states."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# The centre and the half-width of the box that states are drawn from.
+_BOXES = {
+    "gear": (np.zeros(4), 0.09),
+    "masses": (np.zeros(8), np.repeat([0.4, 0.25], 4)),
+    "formation": (np.zeros(12), np.tile([1.5, 1.5, 0.3, 0.3], 3)),
+    "fishing": (np.array([0.5, 0.7]), 0.1),
+}
+
+
+class Case(NamedTuple):
+    name: str
+    steps: int
+    #: For `gear`, the number of gears between 1 and 2. Each brings two vertices.
+    gears: int = 2
+
+    def states(self, count: int) -> np.ndarray:
+        """A smaller count gives the first of the same states."""
+        centre, width = _BOXES[self.name]
+        return centre + width * np.random.default_rng(0).uniform(-1, 1, (count, len(centre)))
+
+    def __str__(self) -> str:
+        return f"{self.name}, K = {self.steps:,}"
+
+
+GEAR, LONG_GEAR = Case("gear", 100), Case("gear", 1000)
+MASSES, FORMATION, FISHING = Case("masses", 40), Case("formation", 40), Case("fishing", 240)

@@ -1,0 +1,32 @@
+"""Compiles and times JAX functions inside a measuring process."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .processes import all_cores, peak_memory
+from .timing import Timing, best_time, timed
+
+
+def compiled(function: Callable, *arguments: Any, optimise: bool = True) -> tuple[Any, float]:
+    """The executable, and the wall time to trace, lower and compile it with every core free."""
+    # The runtime starts while the process is pinned, so that its threads match the cores that are timed.
+    jax.devices()
+    options = None if optimise else {"xla_backend_optimization_level": 0}
+    with all_cores():
+        return timed(lambda: jax.jit(function).lower(*arguments).compile(options))
+
+
+def buffer_bytes(executable: Any) -> int:
+    memory = executable.memory_analysis()
+    return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+
+
+def time_batch(function: Callable, x0s: np.ndarray, *shared: Any) -> Timing:
+    """Times `jit(vmap(function))` over the states."""
+    run, setup = compiled(jax.vmap(function, (0, *[None] * len(shared))), x0s, *shared)
+    arguments = jax.device_put((x0s, *shared))
+    values, seconds = best_time(lambda: jax.block_until_ready(run(*arguments)))
+    return Timing(setup, seconds / len(x0s), jax.device_get(values), peak_memory(), buffer_bytes(run))

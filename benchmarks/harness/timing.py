@@ -1,0 +1,44 @@
+"""Timings and errors."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+ACCURACY = 1e-6
+
+
+class Timing(NamedTuple):
+    #: Seconds to compile or set up, and seconds for each solve.
+    setup: float
+    each: float
+    #: One result for each state that was timed, which are the first of those offered.
+    values: np.ndarray
+    #: Bytes: the process's peak, and the buffers of a compiled program.
+    peak: int
+    buffers: int = 0
+
+
+def timed(call: Callable[[], T]) -> tuple[T, float]:
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+def best_time(call: Callable[[], T], repeats: int = 5, budget: float = 1.5) -> tuple[T, float]:
+    """The result and the least time. No repeat starts once `budget` seconds are spent."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < budget:
+        result, seconds = timed(call)
+        times.append(seconds)
+    return result, min(times)
+
+
+def errors(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Each state's error, relative to the reference or to 1 if that is larger; `inf` for a failure."""
+    count = min(len(values), len(reference))
+    values, reference = (np.reshape(a[:count], (count, -1)) for a in (values, reference))
+    relative = np.abs(values - reference).max(1) / np.maximum(np.abs(reference).max(1), 1)
+    return np.where(np.isnan(relative), np.inf, relative)

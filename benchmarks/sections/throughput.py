@@ -1,0 +1,53 @@
+"""Time per solve over a batch of states, on one core and on two."""
+
+from harness import ours
+from harness.cases import FORMATION, GEAR, LONG_GEAR, MASSES, Case
+from harness.figure import draw
+from harness.page import Run, duration, megabytes, ratio, table, worst
+from harness.processes import measure, two_cores
+from harness.timing import ACCURACY, Timing, errors
+from peers.reference import reference
+from peers.tuning import MOST_STATES, Settings, in_processes, tuned
+
+PACKAGES = ("piqp", "highspy", "moreau", "osqp", "cvxpy", "clarabel", "qpax", "jaxopt")
+_SPARSE, _DENSE = ("PIQP", "Moreau", "OSQP", "CVXPY"), ("qpax", "jaxopt")
+_CASES = {
+    GEAR: (1024, ("HiGHS", *_SPARSE, *_DENSE)),
+    LONG_GEAR: (64, ("HiGHS", *_SPARSE)),
+    MASSES: (1024, (*_SPARSE, *_DENSE)),
+    FORMATION: (256, _SPARSE),
+}
+_HEADER = "Solver", "Settings", "States", "Compile or set-up", "Per solve", "÷ laxjax", "Error", "Peak memory"
+
+
+def best_of(peer: str, case: Case, run: Run) -> tuple[Timing, Settings]:
+    return measure(tuned, peer, case, reference(case, run.count(MOST_STATES)).values)
+
+
+def report(run: Run) -> str:
+    parts, panels = ["![Time per solve of laxjax and its peers](images/performance.png)"], {}
+
+    def add(title: str, case: Case, results: dict[str, tuple[Timing, object]]) -> None:
+        own, rows, panels[title] = results["laxjax"][0], [], {}
+        for name, (timing, settings) in sorted(results.items(), key=lambda item: item[1][0].each):
+            error = errors(timing.values, reference(case, len(own.values)).values)
+            times = duration(timing.setup), duration(timing.each), ratio(timing.each / own.each)
+            rows.append((name, settings, f"{len(error):,}", *times, worst(error), megabytes(timing.peak)))
+            panels[title][name] = timing.each, error.max()
+        parts.extend([f"### {title}", table(_HEADER, rows)])
+
+    for case, (count, peers) in _CASES.items():
+        own = measure(ours.vmapped, case, run.count(count)), "`jit(vmap(value))`"
+        add(f"{case}, one core", case, {"laxjax": own} | {peer: best_of(peer, case, run) for peer in peers})
+
+    cores = two_cores()
+    for case in (GEAR, MASSES):
+        (count, peers), single = _CASES[case], panels[f"{case}, one core"]
+        results = {"laxjax": (measure(ours.sharded, case, run.count(count), cores=cores), "`solve_batch`")}
+        for peer in sorted(peers, key=lambda name: (single[name][1] > ACCURACY, single[name][0]))[:2]:
+            settings = best_of(peer, case, run)[1]
+            results[peer] = measure(in_processes, peer, case, run.count(256), settings, cores=cores), settings
+        add(f"{case}, {'two cores' if cores == 2 else 'sharded on one core'}", case, results)
+
+    draw(panels, run.images / "performance.png")
+    return "\n\n".join(parts)
