@@ -1,13 +1,10 @@
-"""Redraws the two figures and the table of Kim and Yang (arXiv 2204.02050, section 4).
+"""Redraws the two figures and the table of Kim and Yang (arXiv 2204.02050, section 4)."""
 
-python examples/paper.py [--quick] [--out FILE]
-"""
-
-import argparse
 import time
 
 import jax
 import numpy as np
+from arguments import save, start
 
 import laxjax as lj
 
@@ -23,19 +20,14 @@ METHODS = {"Nearest": lj.Nearest(NET), "Split": lj.Split(), "default": lj.Search
 def run(problem, method):
     """The solution, the plan, and the seconds that the two take once compiled."""
     for _ in range(2):
-        start = time.perf_counter()
+        began = time.perf_counter()
         solution = lj.solve(problem, np.zeros(4))
         plan = jax.block_until_ready(lj.synthesize(problem, solution, method))
-    return solution, plan, time.perf_counter() - start
+    return solution, plan, time.perf_counter() - began
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="run the coarsest grid only")
-    parser.add_argument("--out", default="paper.png", metavar="FILE", help="where the figure goes")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-
+    options = start(__doc__)
     print(
         "| Step | Method | Relaxed | Cost | Violation | Switches | Time | Published cost | Published time |"
     )
@@ -55,8 +47,7 @@ def main():
         "\nThe published nearest costs at steps of 0.05 and 0.02 lie below the relaxed optimum, which no"
         "\ncontrol on that grid beats while it keeps |x2| <= 0.1, so they cannot be met within the bound."
     )
-    lj.plot.compare(problem, solution, plans).savefig(options.out, dpi=110)
-    print(f"Wrote {options.out}")
+    save(lj.plot.compare(problem, solution, plans), options)
 
 
 if __name__ == "__main__":

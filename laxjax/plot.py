@@ -1,11 +1,13 @@
-"""Figures of solutions and plans. This is the only module that needs matplotlib."""
+"""Figures of solutions, plans and values. This is the only module that needs matplotlib."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from tqdm.auto import tqdm
 
 try:
     import matplotlib.pyplot as plt
@@ -18,11 +20,12 @@ from .problem import Problem, bind
 from .relaxation.controls import varying
 from .relaxation.structure import analyse
 from .sets import Box
-from .sets.arrays import require
+from .sets.arrays import as_floats, require
 from .solving.solution import Solution
+from .solving.value_function import feedback, value_function
 from .synthesis import Plan
 
-__all__ = ["compare", "controls", "states"]
+__all__ = ["compare", "controls", "states", "value_slice"]
 
 Plans = Plan | Mapping[str, Plan] | None
 
@@ -120,6 +123,11 @@ def controls(solution: Solution, plans: Plans = None, *, figure: FigureBase | No
             )
         figures = f"cost {plan.cost:.6g}, violation {plan.violation:.1g}, switches {plan.switches}"
         grid[0, index].set_title(f"{name}\n{figures}", fontsize="medium")
+    for panel in grid[:, 0]:
+        # A constant control would be magnified until its rounding errors filled the panel.
+        low, high = panel.get_ylim()
+        if high - low < 1e-4 * abs(high):
+            panel.set_ylim(low - 0.05 * abs(high), high + 0.05 * abs(high))
     return figure
 
 
@@ -133,4 +141,74 @@ def compare(problem: Problem, solution: Solution, plans: Plans = None) -> Figure
     upper, lower = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
     controls(solution, named, figure=upper)
     states(problem, solution, named, figure=lower)
+    return figure
+
+
+def _slice(x: Any, grids: Mapping[int, Any]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The states of a slice, in rows along the first of `grids`, and the grids as arrays."""
+    x = np.asarray(as_floats(x, "x", 1))
+    require(
+        isinstance(grids, Mapping) and len(grids) in (1, 2) and all(i in range(len(x)) for i in grids),
+        f"`grids` must map one or two indices below {len(x)} to values, as in {{0: linspace(-1, 1, 50)}}.",
+    )
+    axes = [np.asarray(as_floats(axis, "grids", 1)) for axis in grids.values()]
+    require(
+        all(len(axis) > 1 and (np.diff(axis) > 0).all() for axis in axes),
+        "`grids` holds values that do not increase. Pass two or more, in order.",
+    )
+    meshes = np.meshgrid(*axes)
+    points = np.tile(x, (*np.atleast_2d(meshes[0]).shape, 1))
+    for i, mesh in zip(grids, meshes, strict=True):
+        points[..., i] = mesh
+    return points, axes
+
+
+def value_slice(
+    problem: Problem,
+    x: Any,
+    t: Any,
+    grids: Mapping[int, Any],
+    params: Any = None,
+    *,
+    law: bool = False,
+    progress: bool = False,
+    figure: FigureBase | None = None,
+    **options: Any,
+) -> FigureBase:
+    """`V(x, t)` on a line or a plane through `x`. It is blank where infeasible or unsolved.
+
+    Args:
+        problem: The problem.
+        x: The state, whose components outside `grids` are held.
+        t: The time.
+        grids: The values that one or two components take, by index.
+        params: As in `solve`.
+        law: Whether to draw each component of `feedback` as well.
+        progress: Whether to show a progress bar.
+        figure: Where to draw. By default, a new figure.
+        **options: As in `value`.
+    """
+    points, axes = _slice(x, grids)
+
+    def fields(x: jax.Array) -> jax.Array:
+        found = value_function(problem, x, t, params, **options)[None]
+        return jnp.append(found, feedback(problem, x, t, params, **options)) if law else found
+
+    along_row = jax.jit(jax.vmap(fields))
+    table = np.stack([np.asarray(along_row(row)) for row in tqdm(points, disable=not progress, unit="row")])
+    table = np.where(np.isfinite(table[..., :1]), table, np.nan)[..., : 1 + _PANELS]
+    count, labels = table.shape[-1], [f"$x_{{{i + 1}}}$" for i in grids]
+    columns = min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = figure or plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
+    for i in range(count):
+        panel, field = figure.add_subplot(rows, columns, i + 1), table[..., i]
+        panel.set(xlabel=labels[0], title=f"feedback $u_{{{i}}}$" if i else f"$V(x, {float(t):g})$")
+        if len(axes) == 1:
+            panel.plot(axes[0], field[0], color=_COLOURS[0], drawstyle="steps-mid" if i else "default")
+            continue
+        figure.colorbar(panel.pcolormesh(*axes, field, cmap="coolwarm" if i else "viridis"))
+        panel.set_ylabel(labels[1])
+        if not i and np.isfinite(field).any():
+            panel.contour(*axes, field, 12, colors="white", linewidths=0.5)
     return figure
