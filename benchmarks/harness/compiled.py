@@ -10,13 +10,12 @@ from .processes import all_cores, peak_memory
 from .timing import Timing, best_time, timed
 
 
-def compiled(function: Callable, *arguments: Any, optimise: bool = True) -> tuple[Any, float]:
+def compiled(function: Callable, *arguments: Any) -> tuple[Any, float]:
     """The executable, and the wall time to trace, lower and compile it with every core free."""
     # The runtime starts while the process is pinned, so that its threads match the cores that are timed.
     jax.devices()
-    options = None if optimise else {"xla_backend_optimization_level": 0}
     with all_cores():
-        return timed(lambda: jax.jit(function).lower(*arguments).compile(options))
+        return timed(lambda: jax.jit(function).lower(*arguments).compile())
 
 
 def buffer_bytes(executable: Any) -> int:

@@ -1,10 +1,8 @@
 """One solve at a time: cold beside PIQP, and warm along a closed loop."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from harness.cases import GEAR, MASSES, Case
 from harness.compiled import compiled
@@ -12,25 +10,26 @@ from harness.ours import problem_of
 from harness.page import Run, duration, ratio, table, worst
 from harness.processes import measure, peak_memory
 from harness.timing import Timing, best_time, errors
+from peers.models import model_of
 from peers.reference import reference, solved
 from peers.tuning import MOST_STATES
 
 import laxjax as lj
+from laxjax.closed_loop import _shifted, _stored
 
 from .throughput import best_of
 
 PACKAGES = ("piqp",)
 
 
-def _closed_loop(problem: lj.Problem, x: np.ndarray, steps: int) -> list[tuple[jax.Array, lj.Solution]]:
-    """Each state that a `Controller` reaches, with the shifted warm start that it would use there."""
-    controller = lj.Controller(problem)
-    memory = compiled(controller.start, x, optimise=False)[0](x)
-    step, visited = compiled(controller.step, memory, x, optimise=False)[0], []
-    for _ in range(steps):
-        memory, decision = step(memory, x)
-        x = decision.plan.states[1]
-        visited.append((x, memory.warm_start))
+def _closed_loop(case: Case, solve: Callable, steps: int) -> list[tuple[np.ndarray, lj.Solution]]:
+    """Each state reached, with the warm start that a `Controller` would make for it."""
+    shift = jax.jit(lambda solution: _shifted(_stored(solution), solution.times))
+    x, limits, visited = np.asarray(lj.problems.initial_state(case.name), float), model_of(case).limits, []
+    for disturbance in np.random.default_rng(0).uniform(0.9, 1.1, (steps, len(x))):
+        solution = solve(x)
+        x = np.clip(x + disturbance * (np.asarray(solution.states)[1] - x), -limits, limits)
+        visited.append((x, shift(solution)))
     return visited
 
 
@@ -38,20 +37,20 @@ def _one_by_one(solve: Callable, setup: float, calls: list[tuple]) -> tuple[Timi
     """The mean time of a call that is waited for, and the mean number of iterations."""
     calls = jax.device_put(calls)
     results, seconds = best_time(lambda: [jax.block_until_ready(solve(*call)) for call in calls])
-    values, iterations, _ = map(np.array, zip(*jax.device_get(results), strict=True))
-    return Timing(setup, seconds / len(calls), values, peak_memory()), iterations.mean()
+    values = np.array([solution.value if solution.ok else np.nan for solution in results])
+    iterations = np.mean([solution.iterations for solution in results])
+    return Timing(setup, seconds / len(calls), values, peak_memory()), iterations
 
 
 def single_solves(case: Case, count: int, steps: int) -> tuple[np.ndarray, dict[str, tuple[Timing, float]]]:
     """The closed loop's states, and timings on the benchmark's states and on those."""
     problem, x0s = problem_of(case), case.states(count)
 
-    def solve(x0: jax.Array, warm: lj.Solution | None = None) -> Any:
-        solution = lj.solve(problem, x0, warm_start=warm)
-        return jnp.where(solution.ok, solution.value, np.nan), solution.iterations, solution.weights
+    def solve(x0: jax.Array, warm: lj.Solution | None = None) -> lj.Solution:
+        return lj.solve(problem, x0, warm_start=warm)
 
     cold = compiled(solve, x0s[0])
-    visited = _closed_loop(problem, np.asarray(lj.problems.initial_state(case.name), float), steps)
+    visited = _closed_loop(case, cold[0], steps)
     return np.array([x for x, _ in visited]), {
         "random": _one_by_one(*cold, [(x0,) for x0 in x0s]),
         "cold": _one_by_one(*cold, [(x,) for x, _ in visited]),
