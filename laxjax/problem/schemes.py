@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 # (index into `nodes`, state) -> (velocity, integrand, anything else to record)
@@ -65,19 +66,18 @@ class RK4(Scheme):
         return tuple(weight / (6 * self.substeps) for weight in (1, 2, 2, 1)) * self.substeps
 
     def step(self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]) -> tuple[Array, Array, Any]:
-        h = dt / self.substeps
+        h, stage = dt / self.substeps, np.arange(4 * self.substeps)
+        nodes = 2 * (stage // 4) + (stage % 4 + 1) // 2
+        ahead = np.tile([0.5, 0.5, 1, 0], self.substeps).astype(x.dtype)
+        shares = np.array(self.quadrature, x.dtype)
 
-        def substep(x: Array, node: Any) -> tuple[Any, Any]:
-            v1, c1, e1 = field(node, x)
-            v2, c2, e2 = field(node + 1, x + h / 2 * v1)
-            v3, c3, e3 = field(node + 1, x + h / 2 * v2)
-            v4, c4, e4 = field(node + 2, x + h * v3)
-            samples = jax.tree.map(lambda *leaves: jnp.stack(leaves), e1, e2, e3, e4)
-            return x + h / 6 * (v1 + 2 * (v2 + v3) + v4), (h / 6 * (c1 + 2 * (c2 + c3) + c4), samples)
+        # A loop over the evaluations, so that the field and its derivatives are compiled once.
+        def evaluate(carry: tuple[Array, Array, Array], row: tuple) -> tuple[tuple[Array, Array, Array], Any]:
+            (start, end, probe), (node, ahead, share) = carry, row
+            velocity, integrand, extra = field(node, probe)
+            end = end + dt * share * velocity
+            start = jnp.where(ahead == 0, end, start)
+            return (start, end, start + h * ahead * velocity), (dt * share * integrand, extra)
 
-        if self.substeps == 1:
-            x, (integral, samples) = substep(x, 0)
-            return x, integral, samples
-        x, (integrals, samples) = jax.lax.scan(substep, x, 2 * jnp.arange(self.substeps))
-        samples = jax.tree.map(lambda leaf: leaf.reshape(4 * self.substeps, *leaf.shape[2:]), samples)
+        (x, _, _), (integrals, samples) = jax.lax.scan(evaluate, (x, x, x), (nodes, ahead, shares))
         return x, integrals.sum(axis=0), samples

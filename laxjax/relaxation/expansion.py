@@ -1,5 +1,6 @@
 """The relaxed problem's Lagrangian, and its second-order expansion as a stage-structured program."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,18 +24,23 @@ class Values(NamedTuple):
 Flattened = tuple[Array | None, ...] | None
 
 
+@functools.partial(jax.jit, inline=True)
+def _evaluate_stage(problem: Transcription, stage: Stage | None, vector: Array) -> Evaluation:
+    """A running stage, or the terminal one. The `jit` only saves tracing them again."""
+    return problem.terminal(vector) if stage is None else problem.running(stage, vector)
+
+
+@jax.jit
+def _rows_at_origin(problem: Transcription) -> tuple[dict[int, Array], dict[int, Array]]:
+    stage, n = jax.tree.map(lambda a: a[0], problem.stages()), len(problem.x0)
+    sizes = (n + len(stage.features) + problem.direct_size, n + problem.final_size)
+    running, terminal = (jnp.zeros(size, stage.t.dtype) for size in sizes)
+    return _evaluate_stage(problem, stage, running).rows, _evaluate_stage(problem, None, terminal).rows
+
+
 def block_kinds(problem: Transcription) -> tuple[tuple[int, bool, tuple[int, int]], ...]:
     """Each block's cone, whether it is terminal, and its shape."""
-
-    def rows(problem: Transcription) -> tuple[dict[int, Array], dict[int, Array]]:
-        stage = jax.tree.map(lambda a: a[0], problem.stages())
-        n = len(problem.x0)
-        running = problem.running(
-            stage, jnp.zeros(n + len(stage.features) + problem.direct_size, stage.t.dtype)
-        )
-        return running.rows, problem.terminal(jnp.zeros(n + problem.final_size, stage.t.dtype)).rows
-
-    running, terminal = jax.eval_shape(rows, problem)
+    running, terminal = _rows_at_origin.eval_shape(problem)
     kinds = [(cone, False, (problem.steps, *a.shape)) for cone, a in running.items()]
     return tuple(kinds + [(cone, True, (1, *a.shape)) for cone, a in terminal.items()])
 
@@ -65,9 +71,7 @@ class _Stages:
 
         def one(stage: Stage | None, masks: tuple, *rest: object) -> tuple:
             def function(vector: Array) -> Values:
-                found: Evaluation = (
-                    self.problem.terminal(vector) if stage is None else self.problem.running(stage, vector)
-                )
+                found = _evaluate_stage(self.problem, stage, vector)
                 rows = zip(sorted(found.rows.items()), masks, strict=True)
                 return Values(
                     found.cost, found.increment, tuple(_flatten(a, cone, mask) for (cone, a), mask in rows)
@@ -103,8 +107,21 @@ def _first_order(function: Callable[[Array], Values], vector: Array) -> tuple[Va
     return values, gradient
 
 
-def _jacobians(function: Callable[[Array], Values], vector: Array) -> tuple[Array, tuple[Array, ...]]:
-    return jax.jacfwd(lambda s: function(s)[1:])(vector)
+def _second_order(
+    function: Callable[[Array], Values], vector: Array, duals: tuple[Array, tuple[Array, ...]] | None
+) -> tuple[Values, Values, Array]:
+    """The values, their Jacobians, and the Hessian of the stage's Lagrangian, in one pass."""
+
+    def own_lagrangian(vector: Array) -> tuple[Array, Values]:
+        found = function(vector)
+        return found.cost if duals is None else _pairing(found, *duals), found
+
+    def first(vector: Array) -> tuple[tuple[Array, Values], Values]:
+        gradient, found = jax.grad(own_lagrangian, has_aux=True)(vector)
+        return (gradient, found), found
+
+    (hessian, jacobians), found = jax.jacfwd(first, has_aux=True)(vector)
+    return found, jacobians, hessian
 
 
 def _is_convex(hessian: Array) -> Array:
@@ -137,22 +154,18 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
     constant = layout.quadratic and all(mask is None for mask in stages.flattened)
     values, costs, transitions, blocks = [], [], [], []
     for end, vectors in zip((False, True), stages.vectors, strict=True):
-        found, gradient = stages.map(end, _first_order, vectors)
-        # Constant matrices are taken at the origin, where every instance of a batch shares them.
-        at = jnp.zeros_like(vectors) if constant else vectors
-        transition, matrices = stages.map(end, _jacobians, at)
         if constant:
-            hessian = stages.map(end, lambda f, s: jax.hessian(lambda s: f(s).cost)(s), at)
+            # Constant matrices are taken at the origin, where every instance of a batch shares them.
+            _, (_, transition, matrices), hessian = stages.map(
+                end, _second_order, jnp.zeros_like(vectors), None
+            )
+            found, gradient = stages.map(end, _first_order, vectors)
         else:
-            duals = (
-                jnp.zeros((1, 0), at.dtype) if end else point.costates[1:],
-                stages.of(point.multipliers, end),
-            )
-            hessian = stages.map(
-                end, lambda f, s, duals: jax.hessian(lambda s: _pairing(f(s), *duals))(s), at, duals
-            )
+            costates = jnp.zeros((1, 0), vectors.dtype) if end else point.costates[1:]
+            duals = (costates, stages.of(point.multipliers, end))
+            found, (gradient, transition, matrices), hessian = stages.map(end, _second_order, vectors, duals)
         values.append(found)
-        costs.append(Cost(jnp.asarray(hessian), gradient))
+        costs.append(Cost(hessian, gradient))
         transitions.append(transition)
         for (cone, _, _), matrix, offset in zip(
             stages.of(stages.kinds, end), matrices, found.rows, strict=True

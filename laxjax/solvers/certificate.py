@@ -8,7 +8,7 @@ from jaxtyping import Array
 from ..relaxation.qp import Program
 from . import cones
 from .fusion import kernel
-from .lanes import apply_transposed, join, lane_count, total, widen
+from .lanes import apply_transposed, grand_total, join, lane_count, total, widen
 from .optimality import excess_prices, feature_prices, minus_forces
 from .scales import Scales
 
@@ -56,8 +56,6 @@ def proves_infeasible(program: Program, scales: Scales, multipliers: tuple[Array
     ]
     eps = float(jnp.finfo(dtype).eps)
     margin = max(1e-11, eps * (10 + 2 * len(program.defect) ** 0.5))
-    best = sum(total(gain) for gain in gains)
-    rounding = sum(total(jnp.abs(gain)) for gain in gains)
     # The transition matrices are themselves rounded, and their errors add up along the horizon.
-    drift = eps * total(jnp.abs(costates[1:]) * scales.running[None, :n])
-    return best < -margin * rounding - drift
+    drift = eps * jnp.abs(costates[1:]) * scales.running[None, :n]
+    return grand_total(drift, *(gain + margin * jnp.abs(gain) for gain in gains)) < 0

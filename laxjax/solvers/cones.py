@@ -84,10 +84,8 @@ class Orthant(NamedTuple):
         return (target[None, None] - product) * self.inverse
 
     def pace(self, slack_step: Array, dual_step: Array) -> Array:
-        """The reciprocal of the longest step that stays in the cone."""
-        return largest(
-            -jnp.minimum(slack_step * self.dual, dual_step * self.slack) / (self.slack * self.dual)
-        )
+        """The reciprocal of the longest step that stays in each cone."""
+        return -jnp.minimum(slack_step * self.dual, dual_step * self.slack) / (self.slack * self.dual)
 
 
 class Lorentz(NamedTuple):
@@ -138,7 +136,7 @@ class Lorentz(NamedTuple):
             first, rest = _split(step, self.cone)
             along = head * first - _dot(tail, rest)
             across = rest - tail * ((along + first) / (1 + head))
-            return largest((jnp.sqrt(_dot(across, across)) - along) * inverse)
+            return (jnp.sqrt(_dot(across, across)) - along) * inverse
 
         return jnp.maximum(of(self.scale(slack_step, True)), of(self.scale(dual_step, False)))
 

@@ -13,7 +13,7 @@ from ..relaxation.qp import Point, Program
 from . import cones
 from .certificate import adjoint
 from .first_order import Epoch, iterate
-from .lanes import apply, choose, join, per_instance, total
+from .lanes import apply, choose, grand_total, join, per_instance, total
 from .optimality import Outcome, cost_gradients, feature_prices, minus_forces, row_values
 from .riccati import Damping
 from .scales import Scales
@@ -69,7 +69,9 @@ def _slope(
 
 
 def _product(metric: Damping, a: Inputs, b: Inputs) -> Array:
-    return sum((total(m * p * q) for m, p, q in zip(metric, a, b, strict=True)), jnp.zeros_like(a.start))
+    return sum(
+        (grand_total(m * p * q) for m, p, q in zip(metric, a, b, strict=True)), jnp.zeros_like(a.start)
+    )
 
 
 def _curvature(program: Program, scales: Scales, at: Inputs, zeros: tuple[Array, ...], gain: float) -> Array:
@@ -150,7 +152,7 @@ class ProjectedGradient(Solver):
             memory = lax.fori_loop(0, count, step, memory)
             gradient, point = _slope(program, memory.inputs, memory.multipliers, penalties)
             changes = zip(point.multipliers, memory.multipliers, penalties, strict=True)
-            miss = sum((total((new - old) ** 2 / rho) for new, old, rho in changes), 0 * ones)
+            miss = sum((grand_total((new - old) ** 2 / rho) for new, old, rho in changes), 0 * ones)
             pull = jax.tree.map(lambda g, m: -g / m, gradient, metric)
             pull = pull._replace(weights=project_simplex(point.weights + pull.weights) - point.weights)
             # The multipliers move once the inner problem is solved well beside the step that they would take.

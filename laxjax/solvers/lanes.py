@@ -4,7 +4,8 @@ Data that the instances share has length one on that axis. Everything here is el
 that a whole solve can compile to one kernel (see `tiles.py`).
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -14,31 +15,16 @@ from jax import lax
 from jaxtyping import Array
 
 T = TypeVar("T")
-Axes = int | tuple[int, ...] | None
+Axes = int | tuple[int, ...]
 
 _UNROLLED = 4
-# XLA reduces a longer axis in several passes, after storing the operand. Folding the axis avoids both.
-_LONGEST = 32
-
-
-def _short_factors(length: int) -> list[int]:
-    """`length` as a product of numbers up to `_LONGEST`, as far as it has such factors."""
-    factor = next((f for f in range(_LONGEST, 1, -1) if length % f == 0), 1)
-    return [length] if length <= _LONGEST or factor == 1 else [*_short_factors(length // factor), factor]
 
 
 def _reduce(a: Array, start: float, combine: Callable[[Array, Array], Array], axis: Axes) -> Array:
     # XLA hands the reductions that it recognises to a library, which cannot be called from inside a kernel
-    # and is slower at these sizes. The callers' spellings of `combine` keep them in generated code.
-    axes = range(a.ndim - 1) if axis is None else (axis,) if isinstance(axis, int) else axis
-    shape: list[int] = []
-    reduced: list[int] = []
-    for index, length in enumerate(a.shape):
-        chosen = index in axes or index - a.ndim in axes
-        parts = _short_factors(length) if chosen else [length]
-        reduced += range(len(shape), len(shape) + len(parts)) if chosen else []
-        shape += parts
-    return lax.reduce(lax.reshape(a, shape), np.array(start, a.dtype), combine, reduced)
+    # and is slower at these sizes. The spellings of `combine` below keep them in generated code.
+    axes = (axis,) if isinstance(axis, int) else axis
+    return lax.reduce(a, np.array(start, a.dtype), combine, tuple(i % a.ndim for i in axes))
 
 
 def _plus(p: Array, q: Array) -> Array:
@@ -53,18 +39,41 @@ def _lesser(p: Array, q: Array) -> Array:
     return lax.select(lax.lt(p, q), p, q)
 
 
-def total(a: Array, axis: Axes = None) -> Array:
-    """The sum over `axis`; by default over everything but the instances."""
+def total(a: Array, axis: Axes) -> Array:
     return _reduce(a, 0.0, _plus, axis)
 
 
-def largest(a: Array, axis: Axes = None) -> Array:
-    """As `total`, for the maximum. It need not propagate NaN."""
-    return _reduce(a, -jnp.inf, _greater, axis)
+def largest(a: Array, axis: Axes) -> Array:
+    """The maximum, which need not propagate NaN."""
+    return _reduce(a, -np.inf, _greater, axis)
 
 
-def smallest(a: Array, axis: Axes = None) -> Array:
-    return _reduce(a, jnp.inf, _lesser, axis)
+def smallest(a: Array, axis: Axes) -> Array:
+    return _reduce(a, np.inf, _lesser, axis)
+
+
+def _overall(arrays: Sequence[Array], start: float, combine: Callable, merge: Callable) -> Array:
+    """Reduces within each stage first, which vectorises, and then once along the stages, which does not."""
+    by_length: dict[int, Array] = {}
+    for a in arrays:
+        part = _reduce(a, start, combine, tuple(range(1, a.ndim - 1))) if a.ndim > 1 else a[None]
+        by_length[len(part)] = merge(by_length[len(part)], part) if len(part) in by_length else part
+    # The swapped arguments keep XLA from joining the two reductions again.
+    return functools.reduce(merge, (_reduce(a, start, _swapped(combine), 0) for a in by_length.values()))
+
+
+@functools.cache
+def _swapped(combine: Callable) -> Callable:
+    return lambda p, q: combine(q, p)
+
+
+def grand_total(*arrays: Array) -> Array:
+    """The sum of all the entries of all the arrays, for each instance."""
+    return _overall(arrays, 0.0, _plus, jnp.add)
+
+
+def peak(*arrays: Array) -> Array:
+    return _overall(arrays, -np.inf, _greater, jnp.maximum)
 
 
 def apply(matrix: Array, vector: Array) -> Array:

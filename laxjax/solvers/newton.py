@@ -16,7 +16,7 @@ from ..relaxation.qp import Point, Program
 from . import cones, riccati
 from .certificate import proves_infeasible
 from .fusion import kernel
-from .lanes import anywhere, choose, largest, per_instance, total
+from .lanes import anywhere, choose, grand_total, largest, peak, per_instance, total
 from .optimality import Errors, Outcome, Residuals, as_point, inspect, minus_forces, row_changes
 from .scales import Scales
 from .splitting import Pair
@@ -66,8 +66,8 @@ def centred(program: Program, handover: Handover, penalty: Pair) -> Iterate:
 
 
 def _complementarity(at: Iterate) -> Array:
-    products = (total(s * z) for s, z in zip(at.slacks, at.point.multipliers, strict=True))
-    return sum(products, total(at.point.weights * at.excess))
+    products = (s * z for s, z in zip(at.slacks, at.point.multipliers, strict=True))
+    return grand_total(at.point.weights * at.excess, *products)
 
 
 def _moved(at: Iterate, direction: Iterate, length: Array) -> Iterate:
@@ -84,9 +84,8 @@ def _factorise(
 ) -> tuple[riccati.Factors, Linearised]:
     """The Newton system, with `shift` times the program's own curvatures added to its Hessian."""
     # The rows' give shrinks as the multipliers grow, so that those of an infeasible program run off quickly.
-    force = jnp.ones_like(shift)
-    for dual, penalty, size in zip(at.point.multipliers, scales.penalties, scales.rows, strict=True):
-        force = jnp.maximum(force, largest(dual / (penalty * size)))
+    forces = zip(at.point.multipliers, scales.penalties, scales.rows, strict=True)
+    force = peak(jnp.ones_like(shift), *(dual / (penalty * size) for dual, penalty, size in forces))
     give = (_regularisation(shift) / force)[None, None]
     linear = [
         cones.linearise(s, z, give / penalty, block.cone)
@@ -170,9 +169,8 @@ def _step(
         growth = step.weights * inverse
         direction = Iterate(as_point(program, step, duals), slacks, pull - at.excess * (1 + growth))
 
-        pace = largest(-jnp.minimum(growth, direction.excess / at.excess))
-        for cone, slack, dual in zip(linear, slacks, duals, strict=True):
-            pace = jnp.maximum(pace, cone.pace(slack, dual))
+        paces = (cone.pace(slack, dual) for cone, slack, dual in zip(linear, slacks, duals, strict=True))
+        pace = peak(-jnp.minimum(growth, direction.excess / at.excess), *paces)
         boundary = jnp.where(index == 0, 1, 1 - jnp.clip(last.centring, nearest, 0.05))
         length = boundary / jnp.maximum(pace, boundary)
         return _Pass(

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..relaxation.qp import Point, Program
 from . import cones
 from .fusion import kernel
-from .lanes import apply, apply_transposed, join, largest, smallest, total
+from .lanes import apply, apply_transposed, grand_total, join, largest, peak, smallest, total
 from .riccati import Step
 from .scales import Scales, row_sizes
 
@@ -138,22 +138,21 @@ def _errors(program: Program, scales: Scales, point: Point, found: Residuals) ->
     states = jnp.maximum(extent[:n], last[:n]) + program.excursion
     extent, last = join([states, extent[n:]]), join([states, last[n:]])
 
-    primal = largest(jnp.abs(found.defect) * (1 / (states + tiny))[None])
-    gap = total(point.weights * excess_prices(found.prices))
-    gap = gap + jnp.abs(total(point.costates[1:] * found.defect))
+    misses = [jnp.abs(found.defect) / (states + tiny)[None]]
+    products = [point.weights * excess_prices(found.prices)]
     sizes = row_sizes(program, extent, last)
     for block, rows, size, dual in zip(program.blocks, found.rows, sizes, point.multipliers, strict=True):
-        primal = jnp.maximum(primal, largest(jnp.abs(cones.project(-rows, block.cone)) / (size + tiny)))
-        gap = gap + total(jnp.abs(cones.pairing(rows, dual, block.cone)))
-    imbalance = total(jnp.abs(found.gradients[0]) * extent[None]) + total(
-        jnp.abs(found.gradients[1][0]) * last
+        misses.append(jnp.abs(cones.project(-rows, block.cone)) / (size + tiny))
+        products.append(jnp.abs(cones.pairing(rows, dual, block.cone)))
+    imbalance = grand_total(
+        jnp.abs(found.gradients[0]) * extent[None], jnp.abs(found.gradients[1]) * last[None]
     )
-    value = program.constant + total(found.costs[0]) + found.costs[1]
-    turnover = total(jnp.abs(found.costs[0])) + jnp.abs(found.costs[1])
-    turnover = turnover + total(largest(jnp.abs(point.costates[1:]), 0) * states)
-    turnover = jnp.minimum(turnover, scales.cost + jnp.abs(value))
+    gap = grand_total(*products) + jnp.abs(grand_total(point.costates[1:] * found.defect)) + imbalance
+    value = grand_total(program.constant, *found.costs)
+    forces = jnp.abs(point.costates[1:]) * states[None] * program.share[:, None]
+    turnover = jnp.minimum(grand_total(forces, *map(jnp.abs, found.costs)), scales.cost + jnp.abs(value))
     return Errors(
-        value, primal, imbalance / (turnover + jnp.abs(value) + tiny), gap + imbalance, turnover, scales.cost
+        value, peak(*misses), imbalance / (turnover + jnp.abs(value) + tiny), gap, turnover, scales.cost
     )
 
 

@@ -21,7 +21,6 @@ from .lanes import (
     identity,
     inner,
     join,
-    smallest,
     sweep,
     transpose,
     widen,
@@ -142,7 +141,7 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
     (start, least), running = lax.scan(stage, (terminal.value, least), data, reverse=True)
     if program.free_start:
         start = start + jnp.diag(jnp.arange(n) == n - 1).astype(dtype)[:, :, None] * damping.start[None, None]
-        least = smallest(jnp.stack([least, jnp.sign(start[-1, -1])]))
+        least = jnp.minimum(least, jnp.sign(start[-1, -1]))
     return Factors(weights, running, terminal, start, least > -100 * jnp.finfo(dtype).eps)
 
 

@@ -15,6 +15,7 @@ from . import cones
 from .lanes import (
     apply,
     diagonal,
+    grand_total,
     identity,
     inner,
     join,
@@ -70,7 +71,7 @@ def _state_sizes(program: Program, inputs: Array) -> Array:
     square = inner(transpose(coupling), coupling)
     cube = inner(transpose(square), coupling)
     loops = jnp.maximum(
-        total(square * transpose(square)) ** (1 / 4), total(cube * transpose(cube)) ** (1 / 6)
+        grand_total(square * transpose(square)) ** (1 / 4), grand_total(cube * transpose(cube)) ** (1 / 6)
     )
     rate = jnp.maximum(jnp.maximum(loops[None], diagonal(generator)), 1)
     depth = max(2, math.ceil(math.log2(n)) + 1)
@@ -117,11 +118,11 @@ def measure_scales(program: Program) -> Scales:
     if extra:
         terminal = _with_auxiliary(program, terminal, (jnp.arange(n + extra) >= n)[:, None], True)
 
-    cost = total(_spread(program.weight_cost)) + total(program.weight_curvature)
+    cost = grand_total(_spread(program.weight_cost)) + grand_total(program.weight_curvature)
     for part, sizes in ((program.running, running), (program.terminal, terminal)):
         curvature = diagonal(total(jnp.abs(part.hessian), 0))
-        cost = cost + total((total(jnp.abs(part.gradient), 0) + curvature * sizes / 2) * sizes)
-    cost = jnp.where(jnp.isnan(cost + total(states)), jnp.nan, _positive(cost, 1.0))
+        cost = cost + grand_total((total(jnp.abs(part.gradient), 0) + curvature * sizes / 2) * sizes)
+    cost = jnp.where(jnp.isnan(cost + grand_total(states)), jnp.nan, _positive(cost, 1.0))
 
     rows = tuple(
         _positive(size, _positive(cones.shared(jnp.abs(block.offset), block.cone), 1.0))

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..relaxation.qp import Point, Program
 from . import cones
 from .fusion import kernel
-from .lanes import apply, lane_count, largest, widen
+from .lanes import apply, lane_count, peak, widen
 from .optimality import Errors, Outcome, Residuals, inspect
 from .scales import Scales, measure_scales
 from .status import RUNNING, Status
@@ -86,7 +86,7 @@ def _starts_outside(program: Program, scales: Scales, tol: Array) -> Array:
     for block in program.initial:
         size = apply(jnp.abs(block.matrix), scales.terminal[None, : program.state_size])
         room = 2e-5 * tol[None, None] * cones.shared(size, block.cone)
-        outside = outside | (largest(jnp.abs(cones.project(-block.offset, block.cone)) - room) > 0)
+        outside = outside | (peak(jnp.abs(cones.project(-block.offset, block.cone)) - room) > 0)
     return outside
 
 

@@ -15,7 +15,7 @@ from ..relaxation.qp import Point, Program
 from . import cones, riccati
 from .first_order import Epoch, iterate
 from .fusion import kernel
-from .lanes import choose, per_instance, total, widen
+from .lanes import choose, grand_total, per_instance, total, widen
 from .optimality import Outcome, Residuals, as_point, excess_prices, minus_forces, residuals, row_values
 from .scales import Scales
 from .weights import project_simplex
@@ -94,7 +94,7 @@ def _steps(
         )
 
     run = lax.fori_loop(0, count, step, run)
-    return run._replace(residual=jax.tree.map(lambda r, m: total(r * m * m), penalty, run.residual))
+    return run._replace(residual=jax.tree.map(lambda r, m: grand_total(r * m * m), penalty, run.residual))
 
 
 def advance(
@@ -155,11 +155,11 @@ def _rebalanced(
 ) -> tuple[tuple[Array, Array], Pair]:
     """Moves each penalty towards the ratio of dual to primal travel since the last restart."""
     near, before = projected(program, state), projected(program, memory.anchor)
-    primal = jax.tree.map(lambda r, p, q: total(r * (p - q) ** 2), penalty, near, before)
+    primal = jax.tree.map(lambda r, p, q: grand_total(r * (p - q) ** 2), penalty, near, before)
     forces = jax.tree.map(jnp.subtract, near, state)
     change = jax.tree.map(lambda f, q, a: f - (q - a), forces, before, memory.anchor)
     change = change._replace(weights=change.weights - total(near.weights * change.weights, -2)[..., None, :])
-    dual = jax.tree.map(lambda r, d: total(r * d * d), penalty, change)
+    dual = jax.tree.map(lambda r, d: grand_total(r * d * d), penalty, change)
 
     def factor(primal: Array, dual: Array, gain: Array) -> Array:
         ratio = jnp.clip(jnp.where((primal > 0) & (dual > 0), (dual / primal) ** 0.25, 1), 0.2, 5)

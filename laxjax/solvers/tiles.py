@@ -20,7 +20,8 @@ T = TypeVar("T")
 
 #: Instances per tile on a CPU. A slow instance holds up only its own tile.
 
-TILE = 16
+
+TILE = 32
 # Below this many instances a padded tile is slower than one solve after another.
 _SMALLEST_TILE = 6
 # Past this many numbers per instance, tiles only cost memory: the instance's own loops fill the registers.

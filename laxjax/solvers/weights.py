@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .lanes import anywhere, largest, sweep, total
+from .lanes import anywhere, largest, peak, sweep, total
 
 
 def project_simplex(point: Array) -> Array:
@@ -17,7 +17,7 @@ def project_simplex(point: Array) -> Array:
         threshold, _ = state
         above = point > threshold[..., None, :]
         raised = (total(jnp.where(above, point, 0), -2) - 1) / total(above.astype(point.dtype), -2)
-        return jnp.maximum(raised, threshold), anywhere(largest(raised - threshold) > 0)
+        return jnp.maximum(raised, threshold), anywhere(peak(raised - threshold) > 0)
 
     start = jnp.full((*point.shape[:-2], point.shape[-1]), -1, point.dtype)
     threshold, _ = lax.while_loop(lambda state: state[1], raise_threshold, (start, jnp.array(True)))
