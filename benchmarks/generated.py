@@ -58,7 +58,7 @@ def _bounds(rng: np.random.Generator, values: np.ndarray, equal: float) -> tuple
 
 
 def draw(family: Family, seed: int, spread: float = 4.0) -> Data:
-    """One problem, with its states in units of up to `10**±spread` and its cost in up to `10**±(1.5 spread)`."""
+    """One problem: its states in units of up to `10**±spread`, its cost in up to `10**±(1.5 spread)`."""
     rng = np.random.default_rng([seed, *map(int, family)])
     n, modes, steps, rows = family[:4]
 
@@ -204,7 +204,7 @@ def reference(family: Family, d: Data) -> Answer:
 
 
 def verdict(answer: Answer, status: int, value: float, x64: bool) -> str:
-    """Judges a result at unit scale, to the default tolerance relative to the value or to 1e-3 if that is more.
+    """Judges a result at unit scale, to the default tolerance times the larger of the value and 1e-3.
 
     Many of these problems touch their bounds, so that rounding the data moves the value, or decides whether
     they are feasible at all. A result may then lie anywhere between the posed and the widened problem's.

@@ -40,9 +40,8 @@ def main():
         return values.mean(), values
 
     (by_state, by_ratio), values = jax.jit(jax.grad(mean_value, (0, 1), has_aux=True))(x0s, 3.0)
-    print(
-        f"rank {args.rank}, {jax.device_count()} devices: mean value {np.mean(np.asarray(values)):.6f}, slope {by_ratio:.6f}"
-    )
+    mean = np.mean(np.asarray(values))
+    print(f"rank {args.rank}, {jax.device_count()} devices: mean value {mean:.6f}, slope {by_ratio:.6f}")
     if args.out:
         results = dict(values=values, state_gradients=by_state, ratio_gradient=by_ratio)
         np.savez(args.out, x0s=x0s, devices=jax.device_count(), **results)

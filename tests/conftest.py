@@ -1,10 +1,13 @@
+import gc
 import os
 
-# Compiling dominates the suite, and unoptimised code compiles several times faster. test_install.py and
-# test_platforms.py cover the optimised kernels. Set XLA_FLAGS yourself, even to nothing, to run it all that way.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling dominates the suite, and these flags make it several times faster. test_install.py and
+# test_platforms.py cover the optimised kernels. Set XLA_FLAGS, even to nothing, to run it all that way.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+# Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
+gc.set_threshold(200_000, 50, 100)
 
-import jax
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -12,7 +12,7 @@ def state(t, x, p):
 
 
 def base(steps=20, bend=0.0, **changes):
-    """x' = u in {-1, 1} with cost x². A nonzero `bend` is too small to matter but forces the nonlinear path."""
+    """x' = u in {-1, 1} with cost x². A tiny `bend` forces the nonlinear path."""
     arguments = dict(
         dynamics=(lambda t, x, u, p: u + bend * jnp.sin(x)) if bend else (lambda t, x, u, p: u),
         controls=lj.Finite([-1, 1]),

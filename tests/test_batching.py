@@ -95,12 +95,11 @@ def test_two_hosts_with_two_devices_each_match_one(tmp_path):
     finally:
         for host in hosts:
             host.kill()
-    for rank in range(2):
-        saved = np.load(tmp_path / f"{rank}.npz")
-        if rank == 0:
-            problem = lj.problems.gear(steps=20)
-            single = jax.value_and_grad(lambda x0, ratio: lj.value(problem, x0, {"ratio": ratio}), (0, 1))
-            values, (costates, slopes) = jax.jit(jax.vmap(single, (0, None)))(saved["x0s"], 3.0)
+    results = [np.load(tmp_path / f"{rank}.npz") for rank in range(2)]
+    problem = lj.problems.gear(steps=20)
+    single = jax.value_and_grad(lambda x0, ratio: lj.value(problem, x0, {"ratio": ratio}), (0, 1))
+    values, (costates, slopes) = jax.jit(jax.vmap(single, (0, None)))(results[0]["x0s"], 3.0)
+    for saved in results:
         assert saved["devices"] == 4
         np.testing.assert_allclose(saved["values"], values, rtol=1e-9)
         np.testing.assert_allclose(saved["state_gradients"] * len(values), costates, rtol=1e-7, atol=1e-7)

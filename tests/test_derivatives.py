@@ -45,7 +45,7 @@ def random_numbers(seed):
 
 
 def everything(d):
-    """Every kind of number that defines a problem; `matrix` comes through `params`, `goal` through a closure."""
+    """Every kind of number that defines a problem; `matrix` comes as `params`, `goal` by a closure."""
     problem = lj.Problem(
         dynamics=lambda t, x, u, p: p @ x + jnp.cos(t / 3) * u[:2] + u[2],
         controls=lj.Product(lj.Finite(d["points"]), lj.Box(-d["reach"], d["reach"])),

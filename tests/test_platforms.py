@@ -48,11 +48,16 @@ def test_lowers_for_cuda(task):
     assert not any(word in text for word in ("xla_cpu", "callback", "lapack"))
 
 
-def test_optimised_kernels_with_constant_inputs_under_strict_promotion():
+def test_optimised_kernels_on_one_core_with_constant_inputs_beside_lapack():
     program = """
-import jax, numpy as np, laxjax as lj
-with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-    print(jax.jit(lambda: lj.value(lj.problems.hold(), 0.52))())
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+import jax, jax.numpy as jnp, laxjax as lj
+def run(matrix):
+    return lj.value(lj.problems.hold(), 0.52) * jnp.linalg.cholesky(matrix)[0, 0]
+with jax.numpy_dtype_promotion("strict"):
+    print(jax.jit(run)(jnp.eye(2)))
 """
     environment = os.environ | {"XLA_FLAGS": ""}
     result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)

@@ -32,7 +32,8 @@ def _classify(program: Program, point: Point) -> Active:
     width = lane_count(program, point)
     scales, point = widen((measure_scales(program), point), width)
     found = residuals(program, point)
-    rows, sides = [], []
+    rows: list[Array] = []
+    sides: list[Array | None] = []
     for block, slack, dual, rho in zip(
         program.blocks, found.rows, point.multipliers, scales.penalties, strict=True
     ):
@@ -53,8 +54,10 @@ def _classify(program: Program, point: Point) -> Active:
 
 def find_active(program: Program, point: Point) -> Active:
     """The active set at the reference of `program`, which is `point`."""
-    zeros = jax.tree.map(jnp.zeros_like, (point.states, point.direct, point.final))
-    return run_in_lanes(_classify, (program, Point(*zeros, point.weights, point.costates, point.multipliers)))
+    states, direct, final = map(jnp.zeros_like, (point.states, point.direct, point.final))
+    return run_in_lanes(
+        _classify, (program, dataclasses.replace(point, states=states, direct=direct, final=final))
+    )
 
 
 def _solve(program: Program, active: Active, right: Point) -> Point:
@@ -101,7 +104,7 @@ def _solve(program: Program, active: Active, right: Point) -> Point:
     zero = jax.tree.map(jnp.zeros_like, right)
     first = dataclasses.replace(zero, states=join([-right.costates[:1], zero.states[1:]], 0))
     solved, last = lax.fori_loop(0, _REFINEMENTS, refine, (first, zero))
-    # Where the system is singular the iterates drift at a steady rate. Taking that out leaves a pseudo-inverse.
+    # Where the system is singular the iterates drift steadily. Taking that out leaves a pseudo-inverse.
     return jax.tree.map(lambda a, drift: a - _REFINEMENTS * drift, solved, last)
 
 

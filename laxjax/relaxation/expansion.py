@@ -38,7 +38,7 @@ def _rows_at_origin(problem: Transcription) -> tuple[dict[int, Array], dict[int,
     return _evaluate_stage(problem, stage, running).rows, _evaluate_stage(problem, None, terminal).rows
 
 
-def block_kinds(problem: Transcription) -> tuple[tuple[int, bool, tuple[int, int]], ...]:
+def block_kinds(problem: Transcription) -> tuple[tuple[int, bool, tuple[int, ...]], ...]:
     """Each block's cone, whether it is terminal, and its shape."""
     running, terminal = _rows_at_origin.eval_shape(problem)
     kinds = [(cone, False, (problem.steps, *a.shape)) for cone, a in running.items()]
@@ -187,7 +187,7 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
     excursion = jnp.abs(point.states - x0[None]).max(0)
     weights_cost, weight_cost = jax.value_and_grad(lambda w: problem.weights_cost(data, w))(point.weights)
     return Program(
-        transition=transitions[0] + jnp.eye(*transitions[0].shape[1:], dtype=x0.dtype)[None],
+        transition=transitions[0] + jnp.eye(len(x0), transitions[0].shape[2], dtype=x0.dtype)[None],
         defect=values[0].defect - jnp.diff(point.states, axis=0),
         running=costs[0],
         terminal=costs[1],
@@ -224,7 +224,7 @@ def resting_point(problem: Transcription) -> Point:
     groups, size, _ = problem.vertices.shape[-3:]
     return Point(
         jnp.tile(problem.x0[None], (steps + 1, 1)),
-        jnp.tile(sum(problem.direct_bounds())[None] / 2, (steps, 1)),
+        jnp.tile(jnp.add(*problem.direct_bounds())[None] / 2, (steps, 1)),
         jnp.zeros((1, problem.final_size), dtype),
         jnp.full((steps, groups, size), 1 / size, dtype),
         jnp.zeros((steps + 1, len(problem.x0)), dtype),

@@ -3,7 +3,7 @@
 It is posed in deviations from a reference trajectory. With `s_k = (x_k, F_k (w_k - anchor_k), v_k)` and
 `s_K = (x_K, v_K)`:
 
-    minimise    constant + Σ_k (s_k' H_k s_k / 2 + g_k' s_k) + Σ_k (c_k' d_k + e_k |d_k|² / 2),  d = w - anchor
+    minimise    constant + Σ_k (s_k' H_k s_k / 2 + g_k' s_k + c_k' d_k + e_k |d_k|² / 2),  d = w - anchor
     subject to  x_0 = 0,   x_{k+1} = J_k s_k + defect_k,   w_k in a product of simplices,
                 C_k s_k + b_k in a product of cones
 

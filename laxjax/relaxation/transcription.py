@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..problem import Model, node_weights
 from ..sets import factors
-from ..sets.arrays import Numbers, namespace, require, safe_norm
+from ..sets.arrays import Numbers, joined, namespace, require, safe_norm
 from .conic import RowBuilder, epigraph_size, softening_size
 from .controls import Role, first_vertices, traced
 from .duration import with_duration
@@ -249,8 +249,8 @@ class Transcription(eqx.Module):
 
     def vectors(self, stages: Stage, point: Point) -> tuple[Array, Array]:
         features = (stages.features * point.weights[:, None]).sum((2, 3))
-        running = jnp.concatenate([point.states[:-1], features, point.direct], 1)
-        return running, jnp.concatenate([point.states[-1], point.final[0]])
+        running = joined([point.states[:-1], features, point.direct], 1)
+        return running, joined([point.states[-1], point.final[0]])
 
     def weights_cost(self, stages: Stage, weights: Array) -> Array:
         """The part of the cost that acts on the weights themselves: vertex costs and smoothing."""

@@ -61,6 +61,15 @@ def safe_norm(y: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def joined(parts: Sequence[Array], axis: int = 0) -> Array:
+    """Concatenates without the empty parts.
+
+    In jaxlib 0.10, an empty slice of a concatenation with an empty part can break every LAPACK call in the
+    same program.
+    """
+    return jnp.concatenate([part for part in parts if part.shape[axis]] or parts[:1], axis)
+
+
 def cartesian(parts: Sequence[Numbers], limit: int = MAX_VERTICES) -> Numbers:
     """Every way to join one row of each part, the last part varying fastest."""
     total = 1

@@ -46,15 +46,17 @@ class ADMM(Solver):
         if not self.newton:
             return splitting.split(program, scales, start, tol, self.max_steps)
         ones = jnp.ones_like(scales.cost)
-        penalty = splitting.penalties(scales, ones, ones)
+        # Light penalties make a warm start keep its multipliers, and so its active set.
+        gain = ones if warm is None else jnp.where(warm.lanes, 0.05, ones)
+        penalty = splitting.penalties(scales, gain, gain)
         count = min(_OPENING_STEPS, self.max_steps)
         cold = start.status == RUNNING
         if warm is None:
             handover = _opening(program, scales, penalty, start.point, count)
         else:
             cold, errors = cold & ~warm.lanes, start.errors
-            unmet = 0.1 * errors.gap + scales.cost * (
-                0.1 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5
+            unmet = 0.3 * errors.gap + scales.cost * (
+                0.02 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5
             )
             resumed = Handover(start.point, splitting.folded(start.point, warm.residuals, penalty), unmet)
             handover = lax.cond(

@@ -26,7 +26,7 @@ def adjoint(program: Program, running: Array, terminal: Array) -> tuple[Array, A
 
 
 def combination(program: Program, multipliers: tuple[Array, ...]) -> tuple[list[Array], Array, Array]:
-    """The multipliers of the rows that can fail, and the costates and gradients of those rows' weighted sum."""
+    """The multipliers of the rows that can fail, and the costates and gradients of their weighted sum."""
     n, width = program.state_size, lane_count(program, multipliers)
     rays = []
     for block, dual in zip(program.blocks, widen(multipliers, width), strict=True):

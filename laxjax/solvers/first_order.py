@@ -40,7 +40,7 @@ def iterate(
         status = jnp.where(steps + length > max_steps, Status.MAX_STEPS, RUNNING)
         status = jnp.where(found.finite, status, Status.STALLED)
         if program.blocks and not program.elastic:
-            # The multipliers of an infeasible program run off along a certificate; their growth shows it soonest.
+            # The multipliers of an infeasible program run off along a certificate.
             growth = tuple(a - b for a, b in zip(point.multipliers, before.point.multipliers, strict=True))
             proved = proves_infeasible(program, scales, growth) | proves_infeasible(
                 program, scales, point.multipliers

@@ -33,7 +33,7 @@ def _is_operand(leaf: Any) -> bool:
 
 
 def kernel(function: F) -> F:
-    """Marks a function of pytrees. Compile time grows faster than a kernel's size, so mark parts of a solve."""
+    """Marks a function of pytrees. Large kernels compile slowly, so mark the parts of a solve."""
 
     def body(operands: list[Any], static: tuple) -> Any:
         tree, rest = static

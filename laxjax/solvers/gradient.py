@@ -84,7 +84,7 @@ def _curvature(program: Program, scales: Scales, at: Inputs, zeros: tuple[Array,
         probe = state[0]._replace(weights=weights - total(weights, -2)[..., None, :] / weights.shape[-2])
         size = jnp.sqrt(_product(metric, probe, probe) / scales.cost)
         moved = jax.tree.map(lambda a, d: a + d / per_instance(jnp.maximum(size, 1e-15), d), at, probe)
-        slope, _ = _slope(program, moved, zeros, penalties, True)
+        slope = _slope(program, moved, zeros, penalties, True)[0]
         return jax.tree.map(lambda g, g0, m: (g - g0) / m, slope, base, metric), size
 
     def ripple(m: Array) -> Array:
@@ -135,7 +135,7 @@ class ProjectedGradient(Solver):
             length = 1 / (1.2 * (smooth + memory.gain * taut) + 1e-3)
 
             def step(_: int, memory: _Memory) -> _Memory:
-                gradient, _point = _slope(program, memory.ahead, memory.multipliers, penalties)
+                gradient = _slope(program, memory.ahead, memory.multipliers, penalties)[0]
                 new = jax.tree.map(
                     lambda y, g, m: y - per_instance(length, y) * g / m, memory.ahead, gradient, metric
                 )

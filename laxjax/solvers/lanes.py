@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..sets.arrays import joined
+
 T = TypeVar("T")
 Axes = int | tuple[int, ...]
 
@@ -107,7 +109,7 @@ def diagonal(matrix: Array) -> Array:
 def join(parts: list[Array], axis: int = -2) -> Array:
     """Concatenates arrays of which some may be shared between the instances."""
     width = max(part.shape[-1] for part in parts)
-    return jnp.concatenate([widen(part, width) for part in parts], axis)
+    return joined([widen(part, width) for part in parts], axis)
 
 
 def lane_count(*trees: Any) -> int:

@@ -107,13 +107,13 @@ def _convexified(
     program: Program, scales: Scales, at: Iterate, shift: Array, running: Array
 ) -> tuple[tuple[riccati.Factors, Linearised], Array]:
     """Where the cost is not convex, raises the shift until the step is a descent."""
-    if program.convex is None:
+    if (convex := program.convex) is None:
         return _factorise(program, scales, at, shift), shift
 
     def retry(state: tuple) -> tuple:
         shift = state[1]
         system = _factorise(program, scales, at, shift)
-        failed = running & ~system[0].definite & ~program.convex & (shift < 1e6)
+        failed = running & ~system[0].definite & ~convex & (shift < 1e6)
         return system, jnp.where(failed, jnp.maximum(6 * shift, 1e-5), shift), anywhere(failed)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_factorise, program, scales, at, shift))
@@ -240,7 +240,7 @@ def finish(
 
         def advance() -> tuple[Iterate, Array, Array]:
             system, used = _convexified(program, scales, at, shift, running)
-            # Shifted steps leave a dual residual. The smoothing waits for it, or the iterate would jam in a corner.
+            # Shifted steps leave a dual residual. The smoothing waits for it, or the iterate would jam.
             least = jnp.where(used > _NEGLIGIBLE_SHIFT, 0.1 * now.gap, 0)
             return *_step(program, at, found, *system, running, least), used
 

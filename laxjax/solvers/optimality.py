@@ -131,7 +131,7 @@ def excess_prices(prices: Array) -> Array:
 
 
 def _errors(program: Program, scales: Scales, point: Point, found: Residuals) -> Errors:
-    """Measures against the trajectory's own extent, since the scales known beforehand can be far too large."""
+    """Measures against the trajectory's own extent, since the scales known beforehand can be too large."""
     n, tiny = program.state_size, jnp.finfo(point.states.dtype).tiny
     extent = largest(jnp.abs(found.vectors[0]), 0) + 1e-3 * scales.running
     last = jnp.abs(found.vectors[1][0]) + 1e-3 * scales.terminal

@@ -153,7 +153,7 @@ def solve(
     gains, last = factors.running, factors.terminal
     scaled, along = factors.weights.split(weights)
 
-    def backward(slope: Array, data: Any) -> tuple[Array, tuple[Array, Array]]:
+    def backward(slope: Array, data: Any) -> tuple[Array, Any]:
         transition, gradient, shift, lifted, coupling, own = data
         gradient = gradient + apply_transposed(transition, slope + shift)
         offset = own + apply(lifted, gradient[n:])
@@ -163,9 +163,10 @@ def solve(
     slope = terminal[0, :n] - apply_transposed(last.coupling, last_offset)
     own = apply(gains.inverse[:, :, :rank], along)
     data = (program.transition, running, apply(gains.value, defect), gains.lifted, gains.coupling, own)
-    slope, (offsets, slopes) = lax.scan(backward, slope, data, reverse=True)
+    slope, swept = lax.scan(backward, slope, data, reverse=True)
+    offsets, slopes = swept
 
-    def forward(state: Array, data: Any) -> tuple[Array, tuple[Array, Array]]:
+    def forward(state: Array, data: Any) -> tuple[Array, Any]:
         transition, defect, lifted, coupling, offset = data
         whitened = -offset - apply(coupling, state)
         vector = join([state, apply_transposed(lifted, whitened)])
@@ -174,9 +175,10 @@ def solve(
     first = jnp.zeros_like(slope)
     if program.free_start:
         first = join([first[:-1], -slope[-1:] / jnp.abs(factors.start[-1, -1:])])
-    state, (vectors, whitened) = lax.scan(
+    state, swept = lax.scan(
         forward, first, (program.transition, defect, gains.lifted, gains.coupling, offsets)
     )
+    vectors, whitened = swept
     final = apply_transposed(last.lifted, -last_offset - apply(last.coupling, state))
     following = join([vectors[1:, :n], state[None]], 0)
     costates = join([(slope + apply(factors.start, first))[None], slopes + apply(gains.value, following)], 0)

@@ -34,7 +34,7 @@ class Scales(NamedTuple):
     terminal: Array  # (n + e,)
     rows: tuple[Array, ...]
     cost: Array
-    #: Curvatures at which moving a weight, variable or row by its size costs about a step's share of the cost.
+    #: Curvatures at which moving a weight, variable or row by its size costs a step's share of the cost.
     damping: Damping
     penalties: tuple[Array, ...]
 

@@ -75,8 +75,8 @@ def _reference(program: Program, start: Start) -> Outcome:
     """The start as an outcome, with or without the axis of instances."""
     n, known = program.state_size, program.state_size + program.feature_size
     direct, final = program.running.gradient[:, known:], program.terminal.gradient[:, n:]
-    zeros = map(jnp.zeros_like, (start.costates, direct, final))
-    point = Point(*zeros, program.anchor, start.costates, start.multipliers)
+    states, direct, final = map(jnp.zeros_like, (start.costates, direct, final))
+    point = Point(states, direct, final, program.anchor, start.costates, start.multipliers)
     unknown = Errors(*[jnp.full_like(program.constant, jnp.nan)] * len(Errors._fields))
     return Outcome(point, unknown, start.status, jnp.zeros_like(start.status))
 

@@ -1,7 +1,7 @@
 """ADMM in its Peaceman-Rachford form, accelerated by Halpern's anchoring with restarts.
 
-One block is the dynamics with the quadratic cost, solved by the Riccati recursion. The other is the projection
-of the weights onto their simplices, which projects the velocity onto its hull, and of the rows onto their cones.
+One block is the dynamics with the quadratic cost, solved by the Riccati recursion. The other projects the
+weights onto their simplices, which keeps the velocity in its hull, and the rows onto their cones.
 """
 
 from typing import NamedTuple

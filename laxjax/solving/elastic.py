@@ -21,7 +21,8 @@ def yielding(program: Program, sizes: tuple[Array, ...]) -> tuple[Array, ...]:
             # The bounds on the duration come first. They can always be met, and time must not run backwards.
             hard = hard & ((jnp.arange(size.shape[1])[None] >= 2) | bool(block.cone))
         head = jnp.arange(size.shape[1])[None] % max(block.cone, 1) == 0
-        return jnp.where(hard & head, size.max(0, keepdims=True), 0)
+        # On the first step these rows are switched off, and their size says nothing.
+        return jnp.where(hard & head, size[min(1, len(size) - 1) :].max(0, keepdims=True), 0)
 
     return tuple(map(of, program.blocks, sizes))
 
@@ -89,9 +90,6 @@ def with_slack(
 def without_slack(point: Point) -> tuple[Point, Array]:
     """The solution in the original variables, and each stage's slack."""
     slack = jnp.concatenate([point.direct[:, -1], point.final[:, -1]])
-    kept = {
-        "direct": point.direct[:, :-1],
-        "final": point.final[:, :-1],
-        "multipliers": point.multipliers[:-2],
-    }
-    return dataclasses.replace(point, **kept), slack
+    return dataclasses.replace(
+        point, direct=point.direct[:, :-1], final=point.final[:, :-1], multipliers=point.multipliers[:-2]
+    ), slack

@@ -87,7 +87,7 @@ def solve(
         warm_start: An earlier solution on a grid of the same length. A failed one is ignored.
         guess: Where a nonlinear problem starts, when there is no usable `warm_start`.
         smoothing: Adds `smoothing / 2 * ∫ |w - 1/M|² dt` to the cost, so that the weights respond to small
-            changes. It is a cost per unit time, and raises the value by at most `smoothing * T / 2` a simplex.
+            changes. It is a cost per unit time; the value rises by at most `smoothing * T / 2` a simplex.
         throw: Whether any status but `SOLVED` raises an error.
     """
     solution = solution_of(prepare(problem, x0, params, solver, warm_start, guess, smoothing))

@@ -88,8 +88,8 @@ def search(
 ) -> tuple[Array, Array]:
     """Halves the step until the merit falls; returns its length, zero if none will do, and the fall.
 
-    A trial outside a function's domain gives NaN, and so fails. Where dynamics or constraints are curved, a full
-    step need only beat the worst recent point, since their curvature would otherwise cut Newton's steps short.
+    A trial outside a function's domain gives NaN, and so fails. Where dynamics or constraints are curved,
+    a full step need only beat the worst recent point, or the curvature would cut Newton's steps short.
     """
     worst = merit.present if problem.layout.affine else (merit.history @ merit.weights).max()
 

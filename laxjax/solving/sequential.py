@@ -8,6 +8,7 @@ stops on the optimality conditions of the nonlinear problem itself.
 import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -32,7 +33,7 @@ _FIRST_PRICE, _LAST_PRICE = 10.0, 1e5
 
 class _Round(NamedTuple):
     result: Result
-    count: Array
+    number: Array
     proximity: Array
     price: Array
     #: The cost scale of the first round.
@@ -59,12 +60,22 @@ def _with_proximity(program: Program, scales: Scales, proximity: Array) -> Progr
     )
 
 
+def _with_gradual_duration(program: Program) -> Program:
+    """The duration may at most halve in a round, since near zero the controls lose their effect for good.
+
+    Its lower bound is the first row of the terminal orthant.
+    """
+    index = next(i for i, block in enumerate(program.blocks) if block.terminal and not block.cone)
+    offset = program.blocks[index].offset.at[0, 0].min(program.excursion[-1] / 2)
+    return eqx.tree_at(lambda p: p.blocks[index].offset, program, offset)
+
+
 def _verdict(loop: _Round, found: Assessment, warm: Array, solver: Solver, tol: Array) -> Array:
-    errors, first = found.errors, loop.count == 0
+    errors, first = found.errors, loop.number == 0
     slow = first | ~(errors.gap < 0.5 * loop.result.errors.gap)
     ended = jnp.where(loop.proximity > _LAST_PROXIMITY, Status.STALLED, RUNNING)
     ended = jnp.where(
-        (loop.result.steps >= solver.max_steps) | (loop.count >= _MAX_ROUNDS), Status.MAX_STEPS, ended
+        (loop.result.steps >= solver.max_steps) | (loop.number >= _MAX_ROUNDS), Status.MAX_STEPS, ended
     )
     solved = warm & (errors.polished(tol) | (errors.within(tol) & (slow | (ended != RUNNING))))
     status = jnp.where((found.status == Status.INVALID_INPUT) & ~first, Status.STALLED, found.status)
@@ -83,10 +94,11 @@ def _subproblem(
     """The solution of the round's program, and the slack that it needs."""
     errors, accuracy = found.errors, tol / 5
     if solver.overshoots:
-        # Far from the solution a rough step does as well, and stays inside the simplex, where it resumes best.
+        # Far from the solution a rough step does as well, and the next round resumes from it more easily.
         distance = jnp.nan_to_num(errors.gap / (jnp.abs(errors.value) + errors.turnover), nan=1)
         accuracy = jnp.clip(distance**1.5, accuracy, jnp.maximum(0.1, tol))
     program = _with_proximity(dataclasses.replace(program, initial=()), found.scales, loop.proximity)
+    program = _with_gradual_duration(program) if program.free_start else program
     if problem.layout.affine or not problem.model.constraints + problem.model.terminal_constraints:
         return solve_program(solver, program, start, accuracy), jnp.zeros_like(tol)
     price = loop.price * loop.unit
@@ -103,7 +115,7 @@ def _scaled_duals(point: Point, factor: Array) -> Point:
 
 
 def _round(problem: Transcription, solver: Solver, beginning: Beginning, loop: _Round) -> _Round:
-    point, first = loop.result.point, loop.count == 0
+    point, first = loop.result.point, loop.number == 0
     tol = jnp.array(solver.tolerance(point.states.dtype), point.states.dtype)
     # The multipliers enter only the Hessian. Without them it is that of Gauss and Newton.
     program = expand(problem, _scaled_duals(point, loop.trusted.astype(tol.dtype)))
@@ -144,7 +156,7 @@ def _round(problem: Transcription, solver: Solver, beginning: Beginning, loop: _
     )
     return _Round(
         result,
-        loop.count + 1,
+        loop.number + 1,
         jnp.where(full, eased, tightened),
         jnp.where(cheap, jnp.minimum(10 * loop.price, _LAST_PRICE), loop.price),
         loop.unit,
@@ -160,7 +172,7 @@ def solve_sequentially(problem: Transcription, solver: Solver, beginning: Beginn
     warm = jnp.array(False) if beginning.warm is None else beginning.warm
     first = _Round(
         result=Result(point, errors, beginning.status, none, jnp.array(convex)),
-        count=none,
+        number=none,
         proximity=zero + jnp.where(warm | convex, 1e-5, _FIRST_PROXIMITY),
         price=zero + _FIRST_PRICE,
         unit=zero,

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..relaxation.expansion import resting_point
 from ..relaxation.qp import Point
 from ..relaxation.transcription import Stage, Transcription
-from ..sets.arrays import Numbers, as_floats, require
+from ..sets.arrays import Numbers, as_floats, joined, require
 from ..solvers.status import RUNNING, Status
 from .result import Beginning
 from .solution import Solution
@@ -118,7 +118,7 @@ def point_of(problem: Transcription, solution: Solution) -> Point:
         stretch = (solution.times[-1] - solution.times[0]) / (times[-1] - times[0])
         states = jnp.concatenate([states, jnp.full((len(states), 1), stretch, states.dtype)], 1)
     weights = solution.weights.reshape(len(solution.weights), solution.groups, -1)
-    costates = jnp.concatenate([solution.costates, carried.hidden_costates], 1)
+    costates = joined([solution.costates, carried.hidden_costates], 1)
     point = Point(states, carried.direct, carried.final, weights, costates, carried.multipliers)
     return jax.tree.map(lambda a: a.astype(problem.x0.dtype), point)
 
