@@ -1,0 +1,54 @@
+"""Solves thousands of generated problems in both precisions and judges each against Clarabel."""
+
+import argparse
+import functools
+from collections import Counter
+
+import generated
+import jax
+import numpy as np
+from generated import Answer, Family
+from tqdm import tqdm
+
+FAMILIES = [
+    Family(states=2, modes=3, steps=20, rows=1),
+    Family(states=4, modes=4, steps=60, rows=2),
+    Family(states=6, modes=9, steps=30, rows=3),
+    Family(states=3, modes=2, steps=200, rows=2),
+    Family(states=3, modes=3, steps=25, rows=2, direct=True),
+    Family(states=3, modes=3, steps=15, rows=1, direct=True, conic=True),
+]
+VERDICTS = ["solved", "unsolved", "certified", "uncertified", "wrong", "falsely infeasible", "no reference"]
+
+
+def judge(family: Family, data: generated.Data, answers: list[Answer], x64: bool) -> list[str]:
+    with jax.enable_x64(x64):
+        solution = jax.device_get(jax.jit(jax.vmap(functools.partial(generated.solve, family)))(data))
+    results = zip(answers, solution.status, solution.value / data["cost_unit"], strict=True)
+    return [generated.verdict(*result, x64) for result in results]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=340, help="problems in each family")
+    parser.add_argument("--seed", type=int, default=1000, help="the first seed")
+    args = parser.parse_args()
+    seeds = range(args.seed, args.seed + args.count)
+    tallies: dict[str, Counter] = {"float64": Counter(), "float32": Counter()}
+    touchy = Counter[str]()
+    for family in FAMILIES:
+        problems = [generated.draw(family, seed) for seed in seeds]
+        answers = [generated.reference(family, d) for d in tqdm(problems, leave=False, disable=None)]
+        for (name, tally), tol, widened in zip(tallies.items(), (1e-6, 1e-3), (1, 2), strict=True):
+            verdicts = judge(family, generated.stacked(problems), answers, name == "float64")
+            tally.update(verdicts)
+            touchy[name] += sum(not np.isclose(a[0], a[widened], tol, 1e-3 * tol, True) for a in answers)
+            others = {s: v for s, v in zip(seeds, verdicts, strict=True) if v not in ("solved", "certified")}
+            print(family, name, others, flush=True)
+    print("\n| Precision | " + " | ".join(VERDICTS) + " | sensitive |\n|---|" + "--:|" * (len(VERDICTS) + 1))
+    for name, tally in tallies.items():
+        print(f"| {name} | " + " | ".join(str(tally[v]) for v in VERDICTS) + f" | {touchy[name]} |")
+
+
+if __name__ == "__main__":
+    main()
