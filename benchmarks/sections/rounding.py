@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import numpy as np
 from harness.cases import MASSES
-from harness.compiled import compiled
 from harness.page import Run, duration, table
 from harness.processes import measure, two_cores
 from harness.timing import best_time
@@ -44,7 +43,8 @@ def beside_scip(count: int, steps: int) -> str:
     x0s = MASSES.states(count)
     optima, searches = np.transpose([exact(x0, steps) for x0 in x0s])
     x0s, optima, searches = (a[np.isfinite(optima)] for a in (x0s, optima, searches))
-    run = compiled(lambda x0: lj.synthesize(problem, lj.solve(problem, x0)), x0s[0])[0]
+    run = jax.jit(lambda x0: lj.synthesize(problem, lj.solve(problem, x0)))
+    jax.block_until_ready(run(x0s[0]))
     plans, times = zip(*(best_time(lambda x0=x0: jax.device_get(run(x0)), 3) for x0 in x0s), strict=True)
     costs = np.array([plan.cost if plan.feasible else np.inf for plan in plans])
     excess = costs / optima - 1
