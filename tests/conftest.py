@@ -1,8 +1,8 @@
 import gc
 import os
 
-# Compiling dominates the suite, and these flags make it several times faster. test_install.py and
-# test_platforms.py cover the optimised kernels. Set XLA_FLAGS, even to nothing, to run it all that way.
+# Compiling dominates the suite, and these flags make it several times faster. test_platforms.py and the
+# end of .ci/run cover the optimised kernels. Set XLA_FLAGS, even to nothing, to run it all that way.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
 # Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
 gc.set_threshold(200_000, 50, 100)
