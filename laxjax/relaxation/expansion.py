@@ -203,6 +203,7 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
         reach=jnp.where(bounded, reach, 0),
         convex=convex,
         free_start=layout.free_time,
+        precision=float(jnp.finfo(x0.dtype).eps),
     )
 
 

@@ -64,6 +64,8 @@ class Program(eqx.Module):
     convex: Bool[Array, ""] | None
     #: Whether the last component of `x_0` is a variable (the duration, under a free final time).
     free_start: bool = eqx.field(static=True)
+    #: The rounding unit of the data, which a solver may hold in a wider type.
+    precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.
     elastic: bool = eqx.field(static=True, default=False)
 

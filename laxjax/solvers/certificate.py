@@ -46,7 +46,7 @@ def proves_infeasible(program: Program, scales: Scales, multipliers: tuple[Array
     The combination is linear in the weights and direct controls, which are bounded, so its best case has a
     closed form. The proof holds whatever the multipliers are, up to rounding, for which it leaves a margin.
     """
-    n, known, dtype = program.state_size, program.state_size + program.feature_size, program.defect.dtype
+    n, known = program.state_size, program.state_size + program.feature_size
     rays, costates, gradients = combination(program, multipliers)
     gains = [
         program.anchor * excess_prices(feature_prices(program, gradients)),
@@ -54,7 +54,7 @@ def proves_infeasible(program: Program, scales: Scales, multipliers: tuple[Array
         jnp.abs(gradients[:, known:]) * program.reach[None],
         *(ray * block.offset for block, ray in zip(program.blocks, rays, strict=True)),
     ]
-    eps = float(jnp.finfo(dtype).eps)
+    eps = program.precision
     margin = max(1e-11, eps * (10 + 2 * len(program.defect) ** 0.5))
     # The transition matrices are themselves rounded, and their errors add up along the horizon.
     drift = eps * jnp.abs(costates[1:]) * scales.running[None, :n]

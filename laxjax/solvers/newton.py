@@ -214,7 +214,12 @@ def _judge(
             anywhere(suspect), lambda: proves_infeasible(program, scales, point.multipliers), lambda: suspect
         )
         status = jnp.where(proved & suspect, Status.INFEASIBLE, status)
-    solved = now.polished(tol) | (now.within(tol) & (~closer | (status != RUNNING)))
+    # Single-precision data that is held in double gets the digits that the active set needs.
+    widened = (program.precision > 1e-10) and tol.dtype == jnp.float64
+    aim = jnp.where(tol < 2e-3, tol / 1e3, tol) if widened else tol
+    settled = ~closer & (now.gap > 0.9 * best.gap) & (best.idle > 0)
+    solved = now.polished(aim) | (now.within(tol, settled) & (settled if widened else ~closer))
+    solved = solved | (now.within(tol, settled) & (status != RUNNING))
     status = jnp.where(broken, Status.INVALID_INPUT, jnp.where(solved, Status.SOLVED, status))
     status = jnp.where(running, status, before.status).astype(jnp.int32)
     steps = before.steps + (status == RUNNING).astype(jnp.int32)

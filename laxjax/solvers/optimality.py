@@ -38,15 +38,19 @@ class Errors(NamedTuple):
     def finite(self) -> Array:
         return jnp.isfinite(self.value + self.gap + self.scale)
 
-    def within(self, tol: Array) -> Array:
-        """Whether the value is good to `tol`, relative, or as near to zero as the precision can tell."""
+    def within(self, tol: Array, settled: Array | bool = True) -> Array:
+        """Whether the value is good to `tol`, relative, or as near to zero as the precision can tell.
+
+        The scale can be far too large, so it sets a floor only once the solver has `settled`.
+        """
         eps = float(jnp.finfo(self.value.dtype).eps)
-        return self._meets(tol / 2, max(8 * eps, 1e-11) * self.turnover + max(eps**1.3, 1e-12) * self.scale)
+        floor = jnp.where(settled, max(eps**1.3, 1e-12) * self.scale, 0)
+        return self._meets(tol / 2, max(8 * eps, 1e-11) * self.turnover + floor)
 
     def polished(self, tol: Array) -> Array:
         """The tighter aim of a Newton method, for which two more digits cost about one step."""
         eps = float(jnp.finfo(self.value.dtype).eps)
-        return self._meets(tol / 100, max(4 * eps, 1e-12) * self.turnover + min(eps, 1e-10) * self.scale)
+        return self._meets(tol / 100, max(4 * eps, 1e-12) * self.turnover + 1e-20 * self.scale)
 
     def _meets(self, tol: Array, floor: Array) -> Array:
         feasible = self.primal <= jnp.maximum(tol / 50, 20 * jnp.finfo(self.value.dtype).eps)

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 TILE = 32
 # Below this many instances a padded tile is slower than one solve after another.
-_SMALLEST_TILE = 6
+_SMALLEST_TILE = 12
 # Past this many numbers per instance, tiles only cost memory: the instance's own loops fill the registers.
 _LARGEST_TILED = 1_000_000
 
@@ -86,6 +86,10 @@ def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
     return [jnp.moveaxis(a, -1, 0) for a in call(*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))]
 
 
+def _doubled(a: Array) -> Array:
+    return a.astype(jnp.float64) if a.dtype == jnp.float32 else a
+
+
 def _tile_by_tile(*leaves: Array, call: _Call) -> list[Array]:
     count = _count(leaves)
     if count == 0:
@@ -100,9 +104,11 @@ def _tile_by_tile(*leaves: Array, call: _Call) -> list[Array]:
             leaf if leaf.shape[0] == 1 else lax.dynamic_slice_in_dim(leaf, start, width) for leaf in leaves
         ]
         with fusing(True):
-            results = call(*(jnp.moveaxis(a, 0, -1) for a in operands))
+            results = call(*(jnp.moveaxis(_doubled(a), 0, -1) for a in operands))
         return [
-            lax.dynamic_update_slice_in_dim(output, jnp.moveaxis(result, -1, 0), start, 0)
+            lax.dynamic_update_slice_in_dim(
+                output, jnp.moveaxis(result, -1, 0).astype(output.dtype), start, 0
+            )
             for output, result in zip(outputs, results, strict=True)
         ]
 
@@ -110,6 +116,15 @@ def _tile_by_tile(*leaves: Array, call: _Call) -> list[Array]:
         leaves = tuple(a if a.shape[0] == 1 else jnp.resize(a, (width, *a.shape[1:])) for a in leaves)
     empty = [jnp.zeros((max(count, width), *r.shape), r.dtype) for r in call.results]
     return [a[:count] for a in lax.fori_loop(0, -(-count // width), tile, empty)]
+
+
+def _lower_for_cpu(*arguments: Any, call: _Call) -> Any:
+    """Works in double precision whatever the caller's, as a CPU can afford to.
+
+    Single precision finds the value, but often not the active set, on which derivatives depend.
+    """
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_tile_by_tile, multiple_results=True)(*arguments, call=call)
 
 
 @functools.partial(jax.jit, static_argnames="call")
@@ -129,4 +144,4 @@ _lanes_p.def_abstract_eval(_abstract)
 _lanes_p.def_impl(_eagerly)
 batching.primitive_batchers[_lanes_p] = _batch
 mlir.register_lowering(_lanes_p, mlir.lower_fun(_all_at_once, multiple_results=True))
-mlir.register_lowering(_lanes_p, mlir.lower_fun(_tile_by_tile, multiple_results=True), platform="cpu")
+mlir.register_lowering(_lanes_p, _lower_for_cpu, platform="cpu")
