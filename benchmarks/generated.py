@@ -157,8 +157,11 @@ def solve(family: Family, d: Data, **options) -> lj.Solution:
     return lj.solve(problem_of(family, d), d["x0"] * d["units"], **options)
 
 
-def reference(family: Family, d: Data) -> Answer:
-    """The value at unit scale, by Clarabel: `inf` if infeasible and NaN if Clarabel cannot tell."""
+def reference(family: Family, d: Data, audited: bool = False) -> Answer:
+    """The value at unit scale, by Clarabel: `inf` if infeasible and NaN if Clarabel cannot tell.
+
+    If `audited`, that includes an answer whose own trajectory breaks a constraint by more than 1e-10.
+    """
     t, dt = d["times"], np.diff(d["times"])
     x, w = cp.Variable((len(t), family.states)), cp.Variable((len(dt), family.modes), nonneg=True)
     v, widening = cp.Variable((len(dt), 1)), cp.Variable(nonneg=True)
@@ -184,6 +187,16 @@ def reference(family: Family, d: Data) -> Answer:
         cost += d["norms"][2] * trapezoid @ cp.norm(cp.pos(cp.abs(x) - 0.5), axis=1)
         misses.append(cp.norm(x - np.tile(d["centre"], (len(t), 1)), axis=1) - d["radius"])
 
+    def breach(room: float) -> float:
+        weights = np.maximum(w.value, 0)
+        w.value, v.value = weights / weights.sum(1, keepdims=True), np.clip(v.value, -1, 1)
+        path = [d["x0"]]
+        for now, length, push, own in zip(t, dt, w.value @ d["points"], v.value, strict=False):
+            drift = (d["A"] + now * d["A_rate"]) @ path[-1] + d["drift"]
+            path.append(path[-1] + length * (drift + d["B"] @ push + own * d["E"]))
+        x.value = np.array(path)
+        return max((np.max(miss.value) - room for miss in misses), default=0.0)
+
     def minimum(objective: cp.Expression, room: cp.Expression | float) -> float:
         program = cp.Problem(cp.Minimize(objective), model + [miss <= room for miss in misses])
         for tol in (1e-11, 1e-9):
@@ -194,7 +207,8 @@ def reference(family: Family, d: Data) -> Answer:
                 except cp.SolverError:
                     continue
             if program.status == cp.OPTIMAL:
-                return float(program.value)
+                value = float(program.value)
+                return np.nan if audited and room is not widening and breach(room) > 1e-10 else value
         return np.nan
 
     shortfall = minimum(widening, widening)

@@ -18,14 +18,30 @@ FAMILIES = [
     Family(states=3, modes=3, steps=25, rows=2, direct=True),
     Family(states=3, modes=3, steps=15, rows=1, direct=True, conic=True),
 ]
-VERDICTS = ["solved", "unsolved", "certified", "uncertified", "wrong", "falsely infeasible", "no reference"]
+VERDICTS = [
+    "solved",
+    "unsolved",
+    "certified",
+    "uncertified",
+    "wrong",
+    "falsely infeasible",
+    "disputed",
+    "no reference",
+]
 
 
-def judge(family: Family, data: generated.Data, answers: list[Answer], x64: bool) -> list[str]:
+def judge(family: Family, problems: list[generated.Data], answers: list[Answer], x64: bool) -> list[str]:
+    data = generated.stacked(problems)
     with jax.enable_x64(x64):
         solution = jax.device_get(jax.jit(jax.vmap(functools.partial(generated.solve, family)))(data))
-    results = zip(answers, solution.status, solution.value / data["cost_unit"], strict=True)
-    return [generated.verdict(*result, x64) for result in results]
+    verdicts = []
+    for d, answer, status, value in zip(problems, answers, solution.status, solution.value, strict=True):
+        verdict = generated.verdict(answer, status, value / d["cost_unit"], x64)
+        # Where multipliers are huge, Clarabel can gain more than the tolerance by breaking a constraint.
+        if verdict == "wrong" and value / d["cost_unit"] > answer.value:
+            verdict = "disputed" if np.isnan(generated.reference(family, d, audited=True).value) else verdict
+        verdicts.append(verdict)
+    return verdicts
 
 
 def main() -> None:
@@ -40,7 +56,7 @@ def main() -> None:
         problems = [generated.draw(family, seed) for seed in seeds]
         answers = [generated.reference(family, d) for d in tqdm(problems, leave=False, disable=None)]
         for (name, tally), tol, widened in zip(tallies.items(), (1e-6, 1e-3), (1, 2), strict=True):
-            verdicts = judge(family, generated.stacked(problems), answers, name == "float64")
+            verdicts = judge(family, problems, answers, name == "float64")
             tally.update(verdicts)
             touchy[name] += sum(not np.isclose(a[0], a[widened], tol, 1e-3 * tol, True) for a in answers)
             others = {s: v for s, v in zip(seeds, verdicts, strict=True) if v not in ("solved", "certified")}

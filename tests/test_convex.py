@@ -1,5 +1,7 @@
 """Convex problems against reference values, closed forms and Clarabel."""
 
+import dataclasses
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -44,7 +46,7 @@ def test_first_order_methods_solve_and_certify(solver):
 
     def run(x0, goal):
         reach = lj.Constraint(lambda t, x, p: x[0], lj.Box(goal, np.inf))
-        return lj.solve(lj.Problem(**(vars(problem) | {"terminal_constraints": [reach]})), x0, solver=solver)
+        return lj.solve(dataclasses.replace(problem, terminal_constraints=[reach]), x0, solver=solver)
 
     solution = jax.jit(jax.vmap(run))(x0s, np.array([-1, -1, 0.2, -1]))
     expected = [lj.Status.SOLVED, lj.Status.INFEASIBLE, lj.Status.INFEASIBLE, lj.Status.INVALID_INPUT]
@@ -76,6 +78,18 @@ def test_solution_is_a_trajectory_of_the_relaxed_system():
 def test_fourth_order_values(name, steps, expected, tol):
     problem = getattr(problems, name)(steps=steps, scheme=lj.RK4())
     assert lj.value(problem, problems.initial_state(name)) == pytest.approx(expected, rel=tol)
+
+
+@pytest.mark.parametrize(("x64", "tol"), [(True, 1e-6), (False, 1e-3)])
+def test_a_huge_control_box_changes_nothing(x64, tol):
+    def value(bound):
+        problem = dataclasses.replace(problems.bryson_denham(steps=30), controls=lj.Box(-bound, bound))
+        return lj.value(problem, [0, 1])
+
+    with jax.enable_x64(x64):
+        snug, huge = jax.jit(jax.vmap(value))(np.array([20, 1e6])).tolist()
+    assert snug == pytest.approx(4, rel=1e-2)
+    assert huge == pytest.approx(snug, rel=tol)
 
 
 def test_time_varying_data_is_integrated_to_fourth_order():

@@ -35,6 +35,15 @@ def test_one_wide_batch_without_kernels_gives_the_same_results(monkeypatch):
     jax.clear_caches()
 
 
+def test_single_precision_throughout_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(tiles, "_doubled", lambda a: a)
+    with jax.enable_x64(False):
+        for name, expected in [("gear", -91.362735), ("masses", 4.4460609)]:
+            problem, x0 = getattr(lj.problems, name)(), lj.problems.initial_state(name)
+            assert float(jax.jit(lj.value)(problem, x0)) == pytest.approx(expected, rel=1e-3)
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize("task", ["gradient", "synthesis"])
 def test_lowers_for_cuda(task):
     def gradient(x0s):

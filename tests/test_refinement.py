@@ -115,7 +115,7 @@ def test_nonlinear_path_in_float32():
     # In y = log x this is a straight run at the speed sinh(u), so the control is constant.
     problem = lj.Problem(
         dynamics=lambda t, x, u, p: x * jnp.sinh(u),
-        controls=lj.Box(-1, 1),
+        controls=lj.Box(-2, 2),
         running_cost=lambda t, x, u, p: jnp.sinh(u[0]) ** 2,
         terminal_cost=lambda t, x, p: jnp.log(x[0]) ** 2,
         times=TIMES,
@@ -141,3 +141,10 @@ def test_what_cannot_be_right_is_refused():
     )
     with pytest.raises(NotImplementedError, match="kink"):
         jax.eval_shape(jax.grad(lambda x0: lj.value(problem, x0)), jnp.ones(1))
+
+
+def test_landing_reaches_its_lossless_convexification():
+    # From Clarabel, on the second-order cone program with a slack for the thrust.
+    solution = lj.solve(lj.problems.landing(), lj.problems.initial_state("landing"))
+    assert solution.ok
+    assert float(solution.value) == pytest.approx(76.1033, rel=2e-6)

@@ -113,7 +113,7 @@ def _penalised(hessian: Array, terms: Sequence[tuple[Array, Array]]) -> Array:
 def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) -> Factors:
     n, rank = program.state_size, program.feature_size
     width, dtype = damping.weights.shape[-1], damping.weights.dtype
-    weights = eliminate(program.features, 1 / (damping.weights + program.weight_curvature))
+    weights = eliminate(program.features, damping.weights + program.weight_curvature)
 
     terms = [(p.matrix[0], p.weight[0]) for p in penalties if p.terminal]
     hessian = widen(_penalised(program.terminal.hessian[0], terms), width)

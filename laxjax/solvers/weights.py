@@ -47,9 +47,10 @@ class Elimination(NamedTuple):
         return step - self.portion * total(step, -2)[..., None, :]
 
 
-def eliminate(features: Array, compliance: Array) -> Elimination:
-    """Modified Gram-Schmidt, for weights whose curvature is `1 / compliance`."""
-    root = jnp.sqrt(compliance)
+def eliminate(features: Array, curvature: Array) -> Elimination:
+    """Modified Gram-Schmidt, for weights with this curvature."""
+    root = lax.rsqrt(curvature)
+    compliance = root * root
     portion = compliance * (1 / total(compliance, -2))[..., None, :]
     columns = root[:, None] * (features - total(portion[:, None] * features, -2)[..., None, :])
     steps, rank = columns.shape[:2]
