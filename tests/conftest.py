@@ -8,6 +8,13 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu
 gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _small_heap():
+    """`jax.checking_leaks` collects garbage at every trace, so earlier tests' objects are put out of its way."""
+    gc.freeze()

@@ -46,7 +46,9 @@ def iterate(
                 program, scales, point.multipliers
             )
             status = jnp.where(proved, Status.INFEASIBLE, status)
-        status = jnp.where(found.within(tol), Status.SOLVED, status).astype(jnp.int32)
+        status = jnp.where(
+            found.within(tol, found.settled_since(before.errors)), Status.SOLVED, status
+        ).astype(jnp.int32)
         return memory, choose(before.status == RUNNING, Outcome(point, found, status, steps), before)
 
     return lax.while_loop(lambda carry: anywhere(carry[1].status == RUNNING), body, (memory, start))[1]

@@ -13,6 +13,9 @@ from .lanes import apply, apply_transposed, grand_total, join, largest, peak, sm
 from .riccati import Step
 from .scales import Scales, row_sizes
 
+# A gap below this fraction of the cost scale counts as zero.
+_NOTHING = 1e-20
+
 
 class Residuals(NamedTuple):
     vectors: tuple[Array, Array]  # the running and terminal stage vectors
@@ -38,19 +41,23 @@ class Errors(NamedTuple):
     def finite(self) -> Array:
         return jnp.isfinite(self.value + self.gap + self.scale)
 
-    def within(self, tol: Array, settled: Array | bool = True) -> Array:
+    def within(self, tol: Array, settled: Array | bool) -> Array:
         """Whether the value is good to `tol`, relative, or as near to zero as the precision can tell.
 
         The scale can be far too large, so it sets a floor only once the solver has `settled`.
         """
         eps = float(jnp.finfo(self.value.dtype).eps)
-        floor = jnp.where(settled, max(eps**1.3, 1e-12) * self.scale, 0)
+        floor = jnp.where(settled, max(eps**1.3, 1e-12), _NOTHING) * self.scale
         return self._meets(tol / 2, max(8 * eps, 1e-11) * self.turnover + floor)
+
+    def settled_since(self, before: "Errors") -> Array:
+        """Whether an iteration has stopped improving the gap, and hardly moves the value."""
+        return (self.gap > 0.5 * before.gap) & (jnp.abs(self.value - before.value) <= 1e-3 * self.gap)
 
     def polished(self, tol: Array) -> Array:
         """The tighter aim of a Newton method, for which two more digits cost about one step."""
         eps = float(jnp.finfo(self.value.dtype).eps)
-        return self._meets(tol / 100, max(4 * eps, 1e-12) * self.turnover + 1e-20 * self.scale)
+        return self._meets(tol / 100, max(4 * eps, 1e-12) * self.turnover + _NOTHING * self.scale)
 
     def _meets(self, tol: Array, floor: Array) -> Array:
         feasible = self.primal <= jnp.maximum(tol / 50, 20 * jnp.finfo(self.value.dtype).eps)

@@ -101,7 +101,8 @@ def _with_auxiliary(program: Program, sizes: Array, unknown: Array, terminal: bo
             found = jnp.maximum(found, largest(ratio, (0, 1)))
         return jnp.where(unknown & (current == 0), found, current)
 
-    return lax.fori_loop(0, 2, grow, sizes)
+    sizes = lax.fori_loop(0, 2, grow, sizes)
+    return jnp.where(unknown, _positive(sizes, 1.0), sizes)
 
 
 def measure_scales(program: Program) -> Scales:

@@ -122,7 +122,7 @@ def _kernel(solver: Solver, program: Program, start: Start, tol: Array) -> Outco
     warm = None
     if start.warm is not None:
         found, errors = inspect(program, scales, outcome.point)
-        done = (outcome.status == RUNNING) & start.warm & start.checked & errors.within(tol)
+        done = (outcome.status == RUNNING) & start.warm & start.checked & errors.within(tol, False)
         outcome = outcome._replace(errors=errors, status=jnp.where(done, Status.SOLVED, outcome.status))
         warm = Warm(start.warm, found)
     return solver.run(program, scales, outcome, warm, tol)

@@ -26,6 +26,8 @@ def _random_controls(model: Model, key: PRNGKeyArray, count: int) -> Float[Array
     phases = ((times[1:] + times[:-1]) / 2 - times[0]) / (times[-1] - times[0])
     waves = jnp.cos(jnp.pi * jnp.arange(_WAVES, dtype=times.dtype)[:, None] * phases[None])
     amounts = jax.random.normal(key, (pairs, _WAVES, model.controls.dim), times.dtype)
+    # The first pair holds its controls at opposite extremes, which strays furthest.
+    amounts = amounts.at[0, 1:].set(0)
     shapes = jnp.einsum("pwm,wk->pkm", amounts, waves)
     sizes = jnp.asarray(np.geomspace(1, _GENTLEST, pairs), times.dtype)[:, None, None]
     shapes = sizes * shapes / jnp.abs(shapes).max(1, keepdims=True)

@@ -146,7 +146,7 @@ def _round(
     vertices, weights, gains, blocked = _examined(problem, solver, sample, start, result)
 
     errors, status = result.errors._replace(gap=result.errors.gap + gains.sum()), result.status
-    good = (status == Status.SOLVED) & errors.within(tol)
+    good = (status == Status.SOLVED) & errors.within(tol, True)
     # Controls are only as good as the root of the gap, so it goes on past the tolerance while that pays.
     paying = (gains.sum() > result.errors.gap) & (~loop.good | (errors.gap < 0.7 * loop.result.errors.gap))
     polishing = good & paying & (result.steps > 0) & ~errors.polished(tol)

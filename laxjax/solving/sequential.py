@@ -77,7 +77,8 @@ def _verdict(loop: _Round, found: Assessment, warm: Array, solver: Solver, tol: 
     ended = jnp.where(
         (loop.result.steps >= solver.max_steps) | (loop.number >= _MAX_ROUNDS), Status.MAX_STEPS, ended
     )
-    solved = warm & (errors.polished(tol) | (errors.within(tol) & (slow | (ended != RUNNING))))
+    good = errors.within(tol, (ended != RUNNING) | errors.settled_since(loop.result.errors))
+    solved = warm & (errors.polished(tol) | (good & (slow | (ended != RUNNING))))
     status = jnp.where((found.status == Status.INVALID_INPUT) & ~first, Status.STALLED, found.status)
     return jnp.where(status != RUNNING, status, jnp.where(solved, Status.SOLVED, ended)).astype(jnp.int32)
 

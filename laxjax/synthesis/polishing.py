@@ -126,6 +126,8 @@ def _polished(judge: Judge, problem: Transcription, start: Trial, rival: Trial, 
         best = either(found.beats(loop.best), found, loop.best)
         # The restricted optimum bounds what these modes can still achieve.
         reached = (best.faults[:3] == 0).all() & (best.cost <= value + noise)
+        # Once the vertices are drawn in it bounds only a step, so a round that still gains is not the last.
+        reached &= (loop.radius == 1) | (found.cost >= centre.cost - noise)
         hopeless = (rival.faults[:3] == 0).all() & (rival.cost < value - noise)
         # A miss that drawing the vertices in did not cure is met by backing off, where there is room.
         stubborn = solved & (found.excess > 0) & (found.excess > centre.excess / 4) & (loop.radius < 1)
