@@ -16,5 +16,5 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(autouse=True)
 def _small_heap():
-    """`jax.checking_leaks` collects garbage at every trace, so earlier tests' objects are put out of its way."""
+    """`jax.checking_leaks` collects garbage at every trace; this spares it the earlier tests."""
     gc.freeze()
