@@ -18,14 +18,12 @@ from .lanes import widen
 
 T = TypeVar("T")
 
-#: Instances per tile on a CPU. A slow instance holds up only its own tile.
-
-
+#: The most instances in a tile on a CPU. A slow instance holds up only its own tile.
 TILE = 32
 # Below this many instances a padded tile is slower than one solve after another.
-_SMALLEST_TILE = 12
-# Past this many numbers per instance, tiles only cost memory: the instance's own loops fill the registers.
-_LARGEST_TILED = 1_000_000
+_SMALLEST_TILE = 10
+# The most numbers that a tile's operands may hold. Past it the solver's arrays outgrow the cache.
+_TILE_ENTRIES = 900_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +84,13 @@ def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
     return [jnp.moveaxis(a, -1, 0) for a in call(*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))]
 
 
+def _width(count: int, size: int) -> int:
+    """Narrower tiles than these vectorise so poorly that they lose to single solves."""
+    if count > TILE // 2 and size * TILE <= _TILE_ENTRIES:
+        return TILE
+    return TILE // 2 if count >= _SMALLEST_TILE and size * TILE // 2 <= _TILE_ENTRIES else 1
+
+
 def _doubled(a: Array) -> Array:
     return a.astype(jnp.float64) if a.dtype == jnp.float32 else a
 
@@ -94,8 +99,7 @@ def _tile_by_tile(*leaves: Array, call: _Call) -> list[Array]:
     count = _count(leaves)
     if count == 0:
         return _all_at_once(*leaves, call=call)
-    size = sum(math.prod(leaf.shape[1:]) for leaf in leaves)
-    width = TILE if count >= _SMALLEST_TILE and size <= _LARGEST_TILED else 1
+    width = _width(count, sum(math.prod(leaf.shape[1:]) for leaf in leaves))
 
     def tile(index: Array, outputs: list[Array]) -> list[Array]:
         # The last tile overlaps the one before it, which needs no padded copy of the operands.
