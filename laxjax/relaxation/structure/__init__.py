@@ -1,5 +1,5 @@
 """Proofs of sparsity, degree, convexity and smoothness, read from a traced function."""
 
-from laxjax.relaxation.structure.facts import Facts, analyse
+from .facts import Facts, analyse
 
 __all__ = ["Facts", "analyse"]

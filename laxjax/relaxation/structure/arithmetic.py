@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from laxjax.relaxation.structure import values as v
-from laxjax.relaxation.structure.values import Value, has, lacks, unless, when
+from . import values as v
+from .values import Value, has, lacks, unless, when
 
 # Above this many scalar products, a matrix product merges its flags along the contracted axis first.
 _MAX_PRODUCTS = 250_000

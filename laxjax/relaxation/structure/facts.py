@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from laxjax.problem.tracing import Keyed, Program, Traced
-from laxjax.relaxation.structure import values as v
-from laxjax.relaxation.structure.interpreter import Interpreter
+from ...problem.tracing import Keyed, Program, Traced
+from . import values as v
+from .interpreter import Interpreter
 
 
 @dataclass(frozen=True, eq=False)

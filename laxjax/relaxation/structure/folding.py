@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from laxjax.problem.tracing import Nested, bind
-from laxjax.relaxation.structure.arithmetic import as_matrices
+from ...problem.tracing import Nested, bind
+from .arithmetic import as_matrices
 
 _SAME_NAME = ("add", "abs", "sign", "exp", "log", "log1p", "sqrt", "square", "sin", "cos", "tanh", "floor")
 _NUMPY: dict[str, Callable[..., Any]] = {

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from laxjax.relaxation.structure import values as v
-from laxjax.relaxation.structure.arithmetic import add
-from laxjax.relaxation.structure.values import Value, has, lacks, unless, when
+from . import values as v
+from .arithmetic import add
+from .values import Value, has, lacks, unless, when
 
 _NONNEGATIVE = v.ZERO | v.POSITIVE
 

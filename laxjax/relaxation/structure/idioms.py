@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from laxjax.relaxation.structure import values as v
-from laxjax.relaxation.structure.arithmetic import add, multiply, reduce_sum
-from laxjax.relaxation.structure.functions import exp, huber, log, power
-from laxjax.relaxation.structure.layout import origin, take
-from laxjax.relaxation.structure.values import Value
+from . import values as v
+from .arithmetic import add, multiply, reduce_sum
+from .functions import exp, huber, log, power
+from .layout import origin, take
+from .values import Value
 
 Bindings = dict[str, Value]
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from laxjax.problem.tracing import Custom, Keyed, Program, Step
-from laxjax.relaxation.structure import arithmetic, layout
-from laxjax.relaxation.structure import values as v
-from laxjax.relaxation.structure.folding import fold
-from laxjax.relaxation.structure.functions import UNARY, exp, power
-from laxjax.relaxation.structure.idioms import recognise
-from laxjax.relaxation.structure.quadratics import prove_curvature
-from laxjax.relaxation.structure.values import Value
+from ...problem.tracing import Custom, Keyed, Program, Step
+from . import arithmetic, layout
+from . import values as v
+from .folding import fold
+from .functions import UNARY, exp, power
+from .idioms import recognise
+from .quadratics import prove_curvature
+from .values import Value
 
 _ELEMENTWISE = {
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "is_finite", "convert_element_type"),

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from laxjax.relaxation.structure import values as v
-from laxjax.relaxation.structure.arithmetic import add
-from laxjax.relaxation.structure.values import Value
+from . import values as v
+from .arithmetic import add
+from .values import Value
 
 
 def rearrange(name: str, args: Sequence[Value], params: dict[str, Any]) -> list[Value]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from laxjax.relaxation.structure import values as v
-from laxjax.relaxation.structure.arithmetic import as_matrices
-from laxjax.relaxation.structure.values import Value
+from . import values as v
+from .arithmetic import as_matrices
+from .values import Value
 
 # Shared subexpressions are walked once per use, so the walk is bounded.
 _MAX_TERMS = 200
