@@ -14,6 +14,7 @@ from ..solvers.lanes import join, lane_count, largest, total, widen
 from ..solvers.optimality import as_point, excess_prices, minus_forces, residuals, row_changes
 from ..solvers.scales import measure_scales
 from ..solvers.tiles import run_in_lanes
+from ..solvers.transitions import packed
 
 _REFINEMENTS = 4
 
@@ -61,6 +62,7 @@ def find_active(program: Program, point: Point) -> Active:
 
 
 def _solve(program: Program, active: Active, right: Point) -> Point:
+    program = packed(program)
     width, dtype = lane_count(program, active, right), program.defect.dtype
     eps, rank = float(jnp.finfo(dtype).eps), program.feature_size
     scales, right = widen((measure_scales(program), right), width)
@@ -71,7 +73,10 @@ def _solve(program: Program, active: Active, right: Point) -> Point:
     damping = damping._replace(
         weights=jnp.where(active.support, damping.weights, scales.damping.weights / eps**1.5)
     )
-    terms = [riccati.Penalty(b.matrix, s, b.terminal) for b, s in zip(program.blocks, stiffness, strict=True)]
+    terms = [
+        riccati.Penalty(b.matrix, s, b.terminal, b.axial)
+        for b, s in zip(program.blocks, stiffness, strict=True)
+    ]
     factors = riccati.factorise(program, terms, damping)
 
     gap = jnp.zeros((len(right.direct), rank, 1), dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .qp import Block, Cost, Point, Program
+from .sparsity import Pattern
 from .transcription import Evaluation, Stage, Transcription
 
 
@@ -136,16 +137,14 @@ def _is_convex(hessian: Array) -> Array:
     return jnp.isfinite(jnp.linalg.cholesky(scaled)).all()
 
 
-def _with_rounding_room(matrix: Array, offset: Array, vector: Array, cone: int, terminal: bool) -> Block:
+def _with_rounding_room(matrix: Array, offset: Array, vector: Array, cone: int) -> Array:
     """Widens the rows by their own rounding error, so that a point on the boundary counts as inside."""
     error = (jnp.abs(matrix) * jnp.abs(vector)[:, None]).sum(2) + jnp.abs(offset)
     if cone:
         error = jnp.pad(
             error.reshape(len(error), -1, cone).sum(2, keepdims=True), ((0, 0), (0, 0), (0, cone - 1))
         )
-    return Block(
-        matrix, offset + 2 * jnp.finfo(offset.dtype).eps * error.reshape(offset.shape), cone, terminal
-    )
+    return offset + 2 * jnp.finfo(offset.dtype).eps * error.reshape(offset.shape)
 
 
 def expand(problem: Transcription, point: Point, flattened: Flattened = None) -> Program:
@@ -170,14 +169,17 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
         for (cone, _, _), matrix, offset in zip(
             stages.of(stages.kinds, end), matrices, found.rows, strict=True
         ):
-            blocks.append(_with_rounding_room(matrix, offset, vectors, cone, end))
+            axial = layout.sparsity.axial and not (end or cone)
+            blocks.append(Block(matrix, _with_rounding_room(matrix, offset, vectors, cone), cone, end, axial))
 
     x0, data = point.states[0], stages.data
     slopes = jax.jacfwd(problem.initial_rows)(jnp.zeros_like(x0) if layout.affine else x0)
-    initial = tuple(
-        _with_rounding_room(slopes[cone][None], rows[None], 100 * x0[None], cone, True)
-        for cone, rows in problem.initial_rows(x0).items()
-    )
+    initial = []
+    for cone, rows in problem.initial_rows(x0).items():
+        matrix = slopes[cone][None]
+        initial.append(
+            Block(matrix, _with_rounding_room(matrix, rows[None], 100 * x0[None], cone), cone, True)
+        )
     convex = None
     if not (layout.affine and layout.convex):
         convex = _is_convex(costs[0].hessian) & _is_convex(costs[1].hessian) if constant else jnp.array(False)
@@ -193,7 +195,7 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
         terminal=costs[1],
         constant=values[0].cost.sum() + values[1].cost[0] + weights_cost,
         blocks=tuple(blocks),
-        initial=initial,
+        initial=tuple(initial),
         features=data.features,
         anchor=point.weights,
         weight_cost=weight_cost,
@@ -202,6 +204,8 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
         excursion=excursion.at[-1].set(x0[-1]) if layout.free_time else excursion,
         reach=jnp.where(bounded, reach, 0),
         convex=convex,
+        links=Pattern.of(problem.links()),
+        passive=layout.sparsity.passive if layout.quadratic else (),
         free_start=layout.free_time,
         precision=float(jnp.finfo(x0.dtype).eps),
     )

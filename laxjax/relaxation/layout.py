@@ -6,6 +6,7 @@ import numpy as np
 
 from ..problem import Constraint, Model, Norm
 from .controls import Controls, Role, classify, traced, varying
+from .sparsity import Sparsity, find_sparsity
 from .structure import analyse
 
 
@@ -40,6 +41,7 @@ class Layout:
     kinked: bool
     roaming_kinks: bool
     free_time: bool
+    sparsity: Sparsity
 
 
 def _lifting(norm: Norm, n: int, m: int, vertex: np.ndarray) -> Lifting:
@@ -107,4 +109,5 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
         kinked=kinked,
         roaming_kinks=roaming,
         free_time=free_time,
+        sparsity=find_sparsity(model, n, controls),
     )

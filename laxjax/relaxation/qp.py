@@ -15,6 +15,8 @@ Terminal data keeps a stage axis of length one, so that the same code serves bot
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
+from .sparsity import Pattern
+
 
 class Point(eqx.Module):
     """A primal-dual trajectory. In a program, its first three fields are deviations from the reference."""
@@ -39,6 +41,8 @@ class Block(eqx.Module):
     offset: Float[Array, "stages rows"]
     cone: int = eqx.field(static=True)
     terminal: bool = eqx.field(static=True)
+    #: Whether each row is known to hold at most one variable.
+    axial: bool = eqx.field(static=True, default=False)
 
 
 class Program(eqx.Module):
@@ -62,12 +66,18 @@ class Program(eqx.Module):
     reach: Float[Array, " d"]
     #: Whether the cost is convex. None where it is so by construction.
     convex: Bool[Array, ""] | None
+    #: Where `transition` may be nonzero.
+    links: Pattern = eqx.field(static=True)
+    #: States that are in no row and no Hessian, and that drive no state that is.
+    passive: tuple[int, ...] = eqx.field(static=True)
     #: Whether the last component of `x_0` is a variable (the duration, under a free final time).
     free_start: bool = eqx.field(static=True)
     #: The rounding unit of the data, which a solver may hold in a wider type.
     precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.
     elastic: bool = eqx.field(static=True, default=False)
+    #: The nonzeros of `transition` by row and by column, once a solver has packed them.
+    nonzeros: tuple[Array, Array] | None = None
 
     @property
     def state_size(self) -> int:

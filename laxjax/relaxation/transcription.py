@@ -138,6 +138,33 @@ class Transcription(eqx.Module):
         )
         return Stage(starts, lengths, node_weights(times)[:-1], jnp.arange(self.steps) > 0, vertices, *tables)
 
+    def _velocity_features(self) -> np.ndarray | None:
+        """The components of the velocity that serve as features, or None where the weights themselves do."""
+        groups, size, _ = self.vertices.shape[-3:]
+        moved = np.array(self.layout.moved or (0,))
+        fewer = self._moments * len(moved) <= groups * (size - 1)
+        return moved if self.layout.separable and fewer else None
+
+    @property
+    def _moments(self) -> int:
+        """At how many times in a step the vertices' velocities differ."""
+        return len(self.model.scheme.nodes) if self.layout.timed else 1
+
+    def links(self) -> np.ndarray:
+        """Which entries of the stage vector each component of the next state may depend on."""
+        sparsity, controls = self.layout.sparsity, self.layout.controls
+        n, size, pushes = len(self.x0), self.vertices.shape[-2], sparsity.controls.mask
+        if size == 1:
+            features = np.zeros((n, 1), bool)
+        elif (moved := self._velocity_features()) is None:
+            features = np.repeat(pushes @ controls.owned().T, size - 1, axis=1)
+        else:
+            features = np.tile(np.eye(n, dtype=bool)[:, moved], self._moments)
+        auxiliary = np.zeros((n, self.direct_size - len(controls.direct)), bool)
+        inputs = sparsity.velocities.mask @ np.hstack([features, pushes[:, controls.direct], auxiliary])
+        # Sliding vertices follow kinks, which may move with any variable.
+        return np.hstack([sparsity.states.mask, inputs]) | bool(self.slide_size)
+
     def _tables(self, t: Array, dt: Array, vertices: Array) -> tuple[Array, Array, Array]:
         layout, scheme, dtype = self.layout, self.model.scheme, dt.dtype
         groups, size, _ = vertices.shape
@@ -170,10 +197,10 @@ class Transcription(eqx.Module):
         costs = jax.vmap(lambda now: differences(self.priced_cost, now, x0))(moments)
         weight_cost = scheme.step(lambda node, x: (x, costs[node], None), jnp.zeros(0, dtype), dt)[1]
         velocities = jax.vmap(lambda now: differences(self.model.dynamics, now, origin))(
-            moments if layout.timed else moments[:1]
+            moments[: self._moments]
         )
-        moved, distinct = np.array(layout.moved or (0,)), len(velocities)
-        if count < distinct * len(moved):
+        moved, distinct = self._velocity_features(), len(velocities)
+        if moved is None:
             mixing = velocities[:, :, 1:].reshape(distinct, count, n).swapaxes(1, 2)
             features = own_weights()
         else:

@@ -13,19 +13,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _enabled = contextvars.ContextVar("fusion", default=False)
+_inside = contextvars.ContextVar("inside a kernel", default=False)
 
 
 @contextlib.contextmanager
-def fusing(enabled: bool) -> Iterator[None]:
-    token = _enabled.set(enabled)
+def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _enabled.reset(token)
+        variable.reset(token)
+
+
+def fusing(enabled: bool) -> contextlib.AbstractContextManager[None]:
+    return _setting(_enabled, enabled)
+
+
+def stored(function: Callable[..., Array], *arrays: Array) -> Array:
+    """Inside a kernel, computes the result once, where XLA would compute each entry again at every use."""
+    if not _inside.get():
+        return function(*arrays)
+    return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
 
 
 def _is_operand(leaf: Any) -> bool:
@@ -46,7 +59,7 @@ def kernel(function: F) -> F:
             else a
             for a in rest
         ]
-        with fusing(False):
+        with _setting(_inside, True):
             result = function(*tree.unflatten(leaves))
         return result, jax.lax.optimization_barrier(operands)
 
@@ -55,7 +68,7 @@ def kernel(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not _enabled.get():
+        if not _enabled.get() or _inside.get():
             return function(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         rest = tuple(

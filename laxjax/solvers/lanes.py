@@ -112,6 +112,16 @@ def join(parts: list[Array], axis: int = -2) -> Array:
     return joined([widen(part, width) for part in parts], axis)
 
 
+def pick(a: Array, indices: np.ndarray, axis: int) -> Array:
+    """`take` at indices that are known when tracing, as a slice where they are evenly spaced."""
+    if indices.ndim == 1:
+        start = int(indices[0]) if len(indices) else 0
+        stride = max(int(indices[1]) - start, 1) if len(indices) > 1 else 1
+        if np.array_equal(indices, start + stride * np.arange(len(indices))):
+            return lax.slice_in_dim(a, start, int(indices.max(initial=-1)) + 1, stride, axis)
+    return a.at[(slice(None),) * (axis % a.ndim) + (indices,)].get(mode="promise_in_bounds")
+
+
 def lane_count(*trees: Any) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(trees))
 

@@ -94,7 +94,7 @@ def _factorise(
         )
     ]
     terms = [
-        riccati.Penalty(matrix, weight, block.terminal)
+        riccati.Penalty(matrix, weight, block.terminal, block.axial)
         for block, cone in zip(program.blocks, linear, strict=True)
         for matrix, weight in cone.penalties(block.matrix)
     ]

@@ -12,6 +12,7 @@ from .fusion import kernel
 from .lanes import apply, apply_transposed, grand_total, join, largest, peak, smallest, total
 from .riccati import Step
 from .scales import Scales, row_sizes
+from .transitions import Transitions
 
 # A gap below this fraction of the cost scale counts as zero.
 _NOTHING = 1e-20
@@ -119,7 +120,7 @@ def residuals(program: Program, point: Point) -> Residuals:
     terminal_cost = total(vectors[1] * (slopes[1] + program.terminal.gradient), 1) / 2
 
     running, terminal = minus_forces(program, slopes, point.multipliers)
-    running = running + apply_transposed(program.transition, point.costates[1:])
+    running = running + Transitions.of(program).pull_back(point.costates[1:])
     gradients = (
         join(
             [running[:, :n] - point.costates[:-1], jnp.zeros_like(running[:, :rank]), running[:, n + rank :]]
@@ -130,7 +131,7 @@ def residuals(program: Program, point: Point) -> Residuals:
         vectors,
         gradients,
         program.weight_cost + bent + feature_prices(program, running),
-        apply(program.transition, vectors[0]) + program.defect - point.states[1:],
+        Transitions.of(program).advance(vectors[0]) + program.defect - point.states[1:],
         row_values(program, *vectors),
         (running_costs, terminal_cost[0]),
     )

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -25,6 +26,7 @@ from .lanes import (
     transpose,
     widen,
 )
+from .transitions import Transitions
 from .weights import Elimination, eliminate
 
 # Cancellation leaves errors of a few ulps of a matrix's diagonal. This much damping keeps them positive.
@@ -37,6 +39,7 @@ class Penalty(eqx.Module):
     matrix: Array
     weight: Array
     terminal: bool = eqx.field(static=True)
+    axial: bool = eqx.field(static=True, default=False)
 
 
 class Damping(NamedTuple):
@@ -105,8 +108,14 @@ def _eliminate(hessian: Array, n: int, lift: Array, damping: Array) -> tuple[_Ga
     return _Gains(inverse, lifted, coupling, value), least
 
 
-def _penalised(hessian: Array, terms: Sequence[tuple[Array, Array]]) -> Array:
-    return sum((inner(matrix, weight[:, None] * matrix) for matrix, weight in terms), hessian)
+def _penalised(hessian: Array, terms: Sequence[Penalty]) -> Array:
+    for term in terms:
+        if term.axial:
+            on_diagonal = apply_transposed(term.matrix * term.matrix, term.weight)
+            hessian = hessian + identity(len(hessian), hessian.dtype) * on_diagonal[None]
+        else:
+            hessian = hessian + inner(term.matrix, term.weight[:, None] * term.matrix)
+    return hessian
 
 
 @kernel
@@ -115,7 +124,7 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
     width, dtype = damping.weights.shape[-1], damping.weights.dtype
     weights = eliminate(program.features, damping.weights + program.weight_curvature)
 
-    terms = [(p.matrix[0], p.weight[0]) for p in penalties if p.terminal]
+    terms = jax.tree.map(lambda a: a[0], [p for p in penalties if p.terminal])
     hessian = widen(_penalised(program.terminal.hessian[0], terms), width)
     extra = hessian.shape[0] - n
     if extra:
@@ -129,15 +138,15 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
     def stage(carry: tuple[Array, Array], data: Any) -> tuple[tuple[Array, Array], _Gains]:
         value, least = carry
         transition, hessian, terms, factor, direct = data
-        hessian = _penalised(hessian, terms) + inner(transition, inner(value, transition))
+        hessian = _penalised(hessian, terms) + transition.curvature(value)
         count = direct.shape[0]
         lift = jnp.pad(factor, ((0, count), (0, count), (0, 0)))
         lift = lift + jnp.diag(jnp.arange(rank + count) >= rank).astype(dtype)[:, :, None]
         gains, pivot = _eliminate(hessian, n, lift, join([jnp.ones((rank, 1), dtype), direct]))
         return (gains.value, jnp.minimum(least, pivot)), gains._replace(value=value)
 
-    terms = [(p.matrix, p.weight) for p in penalties if not p.terminal]
-    data = (program.transition, program.running.hessian, terms, weights.factor, damping.direct)
+    terms = [p for p in penalties if not p.terminal]
+    data = (Transitions.of(program), program.running.hessian, terms, weights.factor, damping.direct)
     (start, least), running = lax.scan(stage, (terminal.value, least), data, reverse=True)
     if program.free_start:
         start = start + jnp.diag(jnp.arange(n) == n - 1).astype(dtype)[:, :, None] * damping.start[None, None]
@@ -155,14 +164,14 @@ def solve(
 
     def backward(slope: Array, data: Any) -> tuple[Array, Any]:
         transition, gradient, shift, lifted, coupling, own = data
-        gradient = gradient + apply_transposed(transition, slope + shift)
+        gradient = gradient + transition.pull_back(slope + shift)
         offset = own + apply(lifted, gradient[n:])
         return gradient[:n] - apply_transposed(coupling, offset), (offset, slope)
 
     last_offset = apply(last.lifted, terminal[0, n:])
     slope = terminal[0, :n] - apply_transposed(last.coupling, last_offset)
     own = apply(gains.inverse[:, :, :rank], along)
-    data = (program.transition, running, apply(gains.value, defect), gains.lifted, gains.coupling, own)
+    data = (Transitions.of(program), running, apply(gains.value, defect), gains.lifted, gains.coupling, own)
     slope, swept = lax.scan(backward, slope, data, reverse=True)
     offsets, slopes = swept
 
@@ -170,13 +179,13 @@ def solve(
         transition, defect, lifted, coupling, offset = data
         whitened = -offset - apply(coupling, state)
         vector = join([state, apply_transposed(lifted, whitened)])
-        return apply(transition, vector) + defect, (vector, whitened)
+        return transition.advance(vector) + defect, (vector, whitened)
 
     first = jnp.zeros_like(slope)
     if program.free_start:
         first = join([first[:-1], -slope[-1:] / jnp.abs(factors.start[-1, -1:])])
     state, swept = lax.scan(
-        forward, first, (program.transition, defect, gains.lifted, gains.coupling, offsets)
+        forward, first, (Transitions.of(program), defect, gains.lifted, gains.coupling, offsets)
     )
     vectors, whitened = swept
     final = apply_transposed(last.lifted, -last_offset - apply(last.coupling, state))

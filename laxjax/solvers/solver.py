@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..relaxation.qp import Point, Program
-from . import cones
+from . import cones, presolve
 from .fusion import kernel
 from .lanes import apply, lane_count, peak, widen
 from .optimality import Errors, Outcome, Residuals, inspect
 from .scales import Scales, measure_scales
 from .status import RUNNING, Status
 from .tiles import run_in_lanes
+from .transitions import packed
 
 
 class Start(NamedTuple):
@@ -118,6 +119,12 @@ def _assess(program: Program, start: Start, tol: Array) -> Assessment:
 
 
 def _kernel(solver: Solver, program: Program, start: Start, tol: Array) -> Outcome:
+    if program.passive:
+        smaller, costates = presolve.reduced(program)
+        start = start._replace(costates=presolve.without_passive(program, start.costates))
+        outcome = _kernel(solver, smaller, start, tol)
+        return outcome._replace(point=presolve.restored(program, outcome.point, costates))
+    program = packed(program)
     scales, outcome = _survey(program, start, tol)
     warm = None
     if start.warm is not None:

@@ -111,7 +111,8 @@ def advance(
     slight = float(jnp.finfo(age.dtype).eps) ** 0.5
     damping = jax.tree.map(lambda a: slight * a, scales.damping)._replace(weights=penalty.weights)
     terms = [
-        riccati.Penalty(b.matrix, r, b.terminal) for b, r in zip(program.blocks, penalty.rows, strict=True)
+        riccati.Penalty(b.matrix, r, b.terminal, b.axial)
+        for b, r in zip(program.blocks, penalty.rows, strict=True)
     ]
     factors = riccati.factorise(program, terms, damping)
     return _steps(program, factors, penalty, Run(state, point, state, factors.definite), anchor, age, count)

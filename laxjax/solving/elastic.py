@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..relaxation.qp import Block, Cost, Point, Program
+from ..relaxation.sparsity import Pattern
 from ..solvers import cones
 
 
@@ -66,18 +68,19 @@ def with_slack(
 
     def widened(block: Block, give: Array) -> Block:
         column = jnp.broadcast_to(give, block.offset.shape)[..., None]
-        return dataclasses.replace(block, matrix=jnp.concatenate([block.matrix, column], 2))
+        return dataclasses.replace(block, matrix=jnp.concatenate([block.matrix, column], 2), axial=False)
 
     def nonnegative(cost: Cost, terminal: bool) -> Block:
         stages, width = cost.gradient.shape
         matrix = jnp.pad(jnp.ones((stages, 1, 1), price.dtype), ((0, 0), (0, 0), (width, 0)))
-        return Block(matrix, jnp.zeros((stages, 1), price.dtype), 0, terminal)
+        return Block(matrix, jnp.zeros((stages, 1), price.dtype), 0, terminal, axial=True)
 
     signs = (nonnegative(program.running, False), nonnegative(program.terminal, True))
     spare = jnp.maximum(price - loads(program, gives, multipliers), 0)[:, None]
     widened_program = dataclasses.replace(
         program,
         transition=jnp.pad(program.transition, ((0, 0), (0, 0), (0, 1))),
+        links=Pattern.of(np.pad(program.links.mask, ((0, 0), (0, 1)))),
         running=priced(program.running),
         terminal=priced(program.terminal),
         blocks=(*map(widened, program.blocks, gives), *signs),

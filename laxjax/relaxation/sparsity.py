@@ -1,0 +1,90 @@
+"""The zeros that every stage of a program has, as proved from the model's functions."""
+
+import dataclasses
+
+import numpy as np
+
+from ..problem import Constraint, Model, Norm
+from ..sets import Box, factors
+from .controls import Controls, Role, traced, varying
+from .structure import analyse
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """Where a matrix may be nonzero, in a form that can be hashed."""
+
+    shape: tuple[int, ...]
+    entries: bytes = dataclasses.field(repr=False)
+
+    @staticmethod
+    def of(mask: np.ndarray) -> "Pattern":
+        return Pattern(mask.shape, mask.astype(bool).tobytes())
+
+    @property
+    def mask(self) -> np.ndarray:
+        return np.frombuffer(self.entries, bool).reshape(self.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparsity:
+    #: What the state after a step depends on: the state before it `(n, n)`, and the velocity `(n, n)`.
+    states: Pattern
+    velocities: Pattern
+    #: What the velocity depends on in the control, `(n, m)`.
+    controls: Pattern
+    #: The states that are in no constraint, norm or curved cost, and that drive no state that is.
+    passive: tuple[int, ...]
+    #: Whether each linear row of a running stage bounds a single variable.
+    axial: bool
+
+
+def _within(links: np.ndarray, count: int) -> np.ndarray:
+    """What can be reached over at most `count` links."""
+    reached = np.eye(len(links), dtype=bool)
+    for _ in range(min(count, len(links))):
+        reached = reached | (reached.astype(np.float32) @ links > 0)
+    return reached
+
+
+def _reads(term: Norm | Constraint, n: int, m: int = 0) -> np.ndarray:
+    return analyse(traced(term), varying(n, m, x=True)).depends[:, 1 : 1 + n]
+
+
+def _watched(model: Model, n: int, controls: Controls) -> np.ndarray:
+    m = model.controls.dim
+    terms: tuple[Norm | Constraint, ...] = (
+        *model.constraints,
+        *model.terminal_constraints,
+        *model.terminal_norms,
+    )
+    masks = [_reads(term, n) for term in terms] + [_reads(norm, n, m) for norm in model.running_norms]
+    running = analyse(model.running_cost, varying(n, m, x=True, u=controls.direct))
+    terminal = analyse(model.terminal_cost, varying(n, 0, x=True))
+    return np.concatenate([*masks, *(cost.couples[:, 1 : 1 + n] for cost in (running, terminal))]).any(0)
+
+
+def _axial(model: Model, n: int, controls: Controls) -> bool:
+    parts = factors(model.controls)
+    bounded = [parts[index] for index in controls.having(Role.DIRECT)]
+    bounded += [part for item in model.constraints for part in factors(item.set)]
+    return (
+        all(isinstance(part, Box) for part in bounded)
+        and all(item.penalty is None and _reads(item, n).sum(1).max() <= 1 for item in model.constraints)
+        and not model.running_norms
+    )
+
+
+def find_sparsity(model: Model, n: int, controls: Controls) -> Sparsity:
+    m, evaluations = model.controls.dim, len(model.scheme.quadrature)
+    depends = analyse(model.dynamics, varying(n, m, t=True, x=True, u=range(m))).depends
+    drives, watched = depends[:, 1 : 1 + n], _watched(model, n, controls)
+    # A program needs a state, so one is kept even if none is watched.
+    watched[0] |= not watched.any()
+    return Sparsity(
+        states=Pattern.of(_within(drives, evaluations)),
+        velocities=Pattern.of(_within(drives, evaluations - 1)),
+        controls=Pattern.of(depends[:, 1 + n :]),
+        passive=tuple(np.flatnonzero(~_within(drives, n)[watched].any(0)).tolist()),
+        axial=_axial(model, n, controls),
+    )

@@ -1,0 +1,64 @@
+"""Products with the transition matrices, in time proportional to their fullest row where they are sparse."""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from ..relaxation.qp import Program
+from ..relaxation.sparsity import Pattern
+from .fusion import stored
+from .lanes import apply, apply_transposed, inner, pick, total
+
+# Indexing has a price of its own, so it is used only where it leaves at most this share of the products.
+_MOST_FILL = 0.55
+
+
+def _nonzeros(mask: np.ndarray) -> np.ndarray:
+    """Each row's nonzero columns, then as many of its other ones as make the rows equally long."""
+    return np.argsort(~mask, axis=1, kind="stable")[:, : max(mask.sum(1).max(), 1)]
+
+
+def packed(program: Program) -> Program:
+    """Gathers the nonzeros of the transitions by row and by column, if that pays."""
+    mask, dense = program.links.mask, program.transition
+    (n, size), by_row, by_column = mask.shape, _nonzeros(mask), _nonzeros(mask.T)
+    if n < 4 or by_row.size + by_column.size > 2 * _MOST_FILL * mask.size:
+        return program
+    flat = dense.reshape(len(dense), mask.size, dense.shape[-1])
+    rows = pick(flat, size * np.arange(n)[:, None] + by_row, 1)
+    columns = pick(flat, size * by_column + np.arange(size)[:, None], 1)
+    return dataclasses.replace(program, nonzeros=(rows, columns))
+
+
+class Transitions(eqx.Module):
+    """The matrices `J` of all stages, or in a scan of one."""
+
+    dense: Array
+    nonzeros: tuple[Array, Array] | None
+    links: Pattern = eqx.field(static=True)
+
+    @staticmethod
+    def of(program: Program) -> "Transitions":
+        return Transitions(program.transition, program.nonzeros, program.links)
+
+    def advance(self, vectors: Array) -> Array:
+        """`J s`."""
+        if self.nonzeros is None:
+            return apply(self.dense, vectors)
+        return total(self.nonzeros[0] * pick(vectors, _nonzeros(self.links.mask), -2), -2)
+
+    def pull_back(self, costates: Array) -> Array:
+        """`J' λ`."""
+        if self.nonzeros is None:
+            return apply_transposed(self.dense, costates)
+        return total(self.nonzeros[1] * pick(costates, _nonzeros(self.links.mask.T), -2), -2)
+
+    def curvature(self, value: Array) -> Array:
+        """`J' V J`, for one stage."""
+        if self.nonzeros is None:
+            return inner(self.dense, inner(value, self.dense))
+        columns, indices = self.nonzeros[1], _nonzeros(self.links.mask.T)
+        half = stored(lambda c, v: total(c[:, :, None] * pick(v, indices, 0), 1), columns, value)
+        return total(columns[None] * pick(half, indices, 1), 2)
