@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..sets.arrays import matrix_times
 from .qp import Block, Cost, Point, Program
 from .sparsity import Pattern
 from .transcription import Evaluation, Stage, Transcription
@@ -139,7 +140,7 @@ def _is_convex(hessian: Array) -> Array:
 
 def _with_rounding_room(matrix: Array, offset: Array, vector: Array, cone: int) -> Array:
     """Widens the rows by their own rounding error, so that a point on the boundary counts as inside."""
-    error = (jnp.abs(matrix) * jnp.abs(vector)[:, None]).sum(2) + jnp.abs(offset)
+    error = matrix_times(jnp.abs(matrix), jnp.abs(vector)) + jnp.abs(offset)
     if cone:
         error = jnp.pad(
             error.reshape(len(error), -1, cone).sum(2, keepdims=True), ((0, 0), (0, 0), (0, cone - 1))

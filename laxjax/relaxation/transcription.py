@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..problem import Model, node_weights
 from ..sets import factors
-from ..sets.arrays import Numbers, joined, namespace, require, safe_norm
+from ..sets.arrays import Numbers, joined, matrix_times, namespace, require, safe_norm
 from .conic import RowBuilder, epigraph_size, softening_size
 from .controls import Role, first_vertices, traced
 from .duration import with_duration
@@ -223,7 +223,7 @@ class Transcription(eqx.Module):
             now = stage.t + fractions[node] * stage.dt
             velocity, cost = model.dynamics(now, x, base), self.priced_cost(now, x, base)
             if self.layout.separable or not len(others):
-                velocity = velocity + (stage.mixing[node] * features[None]).sum(1)
+                velocity = velocity + matrix_times(stage.mixing[node], features)
             else:
                 velocities, costs = jax.vmap(
                     lambda u: (model.dynamics(now, x, u), self.priced_cost(now, x, u))

@@ -1,5 +1,6 @@
 """Array helpers that keep concrete data concrete, so that it can be checked even inside `jit`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from .limits import MAX_VERTICES, check_size
 
 INFINITE = 1e20
+_SHORT_SUM = 8
 
 # A NumPy array where the numbers are known, and a tracer where they are not.
 Numbers = Any
@@ -68,6 +70,16 @@ def joined(parts: Sequence[Array], axis: int = 0) -> Array:
     same program.
     """
     return jnp.concatenate([part for part in parts if part.shape[axis]] or parts[:1], axis)
+
+
+def matrix_times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, over any leading axes. XLA hands a sum to a library that is slow on short ones."""
+    products = matrix * vector[..., None, :]
+    if not 0 < products.shape[-1] <= _SHORT_SUM:
+        return products.sum(-1)
+    return functools.reduce(
+        jnp.add, (matrix[..., i] * vector[..., i : i + 1] for i in range(vector.shape[-1]))
+    )
 
 
 def cartesian(parts: Sequence[Numbers], limit: int = MAX_VERTICES) -> Numbers:

@@ -13,32 +13,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _enabled = contextvars.ContextVar("fusion", default=False)
-_inside = contextvars.ContextVar("inside a kernel", default=False)
 
 
 @contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
-    token = variable.set(value)
+def fusing(enabled: bool) -> Iterator[None]:
+    token = _enabled.set(enabled)
     try:
         yield
     finally:
-        variable.reset(token)
-
-
-def fusing(enabled: bool) -> contextlib.AbstractContextManager[None]:
-    return _setting(_enabled, enabled)
-
-
-def stored(function: Callable[..., Array], *arrays: Array) -> Array:
-    """Inside a kernel, computes the result once, where XLA would compute each entry again at every use."""
-    if not _inside.get():
-        return function(*arrays)
-    return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
+        _enabled.reset(token)
 
 
 def _is_operand(leaf: Any) -> bool:
@@ -59,7 +46,7 @@ def kernel(function: F) -> F:
             else a
             for a in rest
         ]
-        with _setting(_inside, True):
+        with fusing(False):
             result = function(*tree.unflatten(leaves))
         return result, jax.lax.optimization_barrier(operands)
 
@@ -68,7 +55,7 @@ def kernel(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not _enabled.get() or _inside.get():
+        if not _enabled.get():
             return function(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         rest = tuple(
