@@ -55,6 +55,10 @@ def shared(a: Array, cone: int) -> Array:
     return jnp.repeat(most, cone, axis=1)
 
 
+def heads(a: Array, cone: int) -> Array:
+    return a[:, ::cone] if cone else a
+
+
 def pairing(a: Array, b: Array, cone: int) -> Array:
     """The inner product in each cone."""
     return (
@@ -63,7 +67,8 @@ def pairing(a: Array, b: Array, cone: int) -> Array:
 
 
 class Orthant(NamedTuple):
-    """Linearised complementarity `z ds + s dz = target - s z`, as `dz = shift - weigh(change in the rows)`.
+    """Linearised complementarity `z ds + s dz = target - product - s z`, where `ds` is the rows' mismatch plus
+    their change. Its solution is `dz = affine_force(mismatch) + shift(target, product) - weigh(change)`.
 
     `give` lets the rows yield by that much per unit of `dz`, which bounds the weights.
     """
@@ -72,20 +77,26 @@ class Orthant(NamedTuple):
     dual: Array
     give: Array
     inverse: Array
+    weight: Array
 
     def weigh(self, change: Array) -> Array:
-        return self.dual * self.inverse * change
+        return self.weight * change
 
     def penalties(self, matrix: Array) -> list[tuple[Array, Array]]:
-        return [(matrix, self.dual * self.inverse)]
+        return [(matrix, self.weight)]
 
-    def shift(self, target: Array, slack_step: Array, dual_step: Array) -> Array:
-        product = self.slack * self.dual + slack_step * dual_step
+    def affine_force(self, mismatch: Array) -> Array:
+        return -self.weight * (self.slack + mismatch)
+
+    def product(self, slack_step: Array, dual_step: Array) -> Array:
+        return slack_step * dual_step
+
+    def shift(self, target: Array, product: Array) -> Array:
         return (target[None, None] - product) * self.inverse
 
     def pace(self, slack_step: Array, dual_step: Array) -> Array:
         """The reciprocal of the longest step that stays in each cone."""
-        return -jnp.minimum(slack_step * self.dual, dual_step * self.slack) / (self.slack * self.dual)
+        return -jnp.minimum(slack_step / self.slack, dual_step / self.dual)
 
 
 class Lorentz(NamedTuple):
@@ -118,14 +129,19 @@ class Lorentz(NamedTuple):
         normal = total(rows * join([self.head, -self.tail])[:, :, :, None], 2)
         return [(matrix, _merge(-weight, weight * jnp.ones_like(self.tail))), (normal, 2 * weight[:, :, 0])]
 
-    def shift(self, target: Array, slack_step: Array, dual_step: Array) -> Array:
-        head, tail = _split(self.scaled, self.cone)
+    def affine_force(self, mismatch: Array) -> Array:
+        return -self.scale(self.scaled + self.scale(mismatch, True), True)
+
+    def product(self, slack_step: Array, dual_step: Array) -> Array:
+        """The Jordan product of the scaled steps, whose first entry is their inner product."""
         a = _split(self.scale(slack_step, True), self.cone)
         b = _split(self.scale(dual_step, False), self.cone)
-        first = target[None, None, None] - a[0] * b[0] - _dot(a[1], b[1])
-        rest = -a[0] * b[1] - b[0] * a[1]
-        quotient = (head * first - _dot(tail, rest)) / _determinant(head, tail)
-        return self.scale(_merge(quotient, (rest - quotient * tail) / head) - self.scaled, True)
+        return _merge(a[0] * b[0] + _dot(a[1], b[1]), a[0] * b[1] + b[0] * a[1])
+
+    def shift(self, target: Array, product: Array) -> Array:
+        (head, tail), (first, rest) = _split(self.scaled, self.cone), _split(-product, self.cone)
+        quotient = (head * (target[None, None, None] + first) - _dot(tail, rest)) / _determinant(head, tail)
+        return self.scale(_merge(quotient, (rest - quotient * tail) / head), True)
 
     def pace(self, slack_step: Array, dual_step: Array) -> Array:
         head, tail = _split(self.scaled, self.cone)
@@ -148,7 +164,8 @@ def _determinant(head: Array, tail: Array) -> Array:
 
 def linearise(slack: Array, dual: Array, give: Array, cone: int) -> Orthant | Lorentz:
     if not cone:
-        return Orthant(slack, dual, give, 1 / (slack + give * dual))
+        inverse = 1 / (slack + give * dual)
+        return Orthant(slack, dual, give, inverse, dual * inverse)
     s, z = _split(slack, cone), _split(dual, cone)
     s_size, z_size = jnp.sqrt(_determinant(*s)), jnp.sqrt(_determinant(*z))
     s, z = (s[0] / s_size, s[1] / s_size), (z[0] / z_size, z[1] / z_size)

@@ -123,6 +123,8 @@ def _convexified(
 
 class _Pass(NamedTuple):
     direction: Iterate
+    #: The products of the direction's primal and dual parts, which the next pass corrects for.
+    products: Pair
     length: Array
     #: The fraction of the complementarity that the next pass aims to keep.
     centring: Array
@@ -144,21 +146,17 @@ def _step(
     """
     inverse, gap = 1 / at.point.weights, _complementarity(at)
     mismatch = [rows - s for rows, s in zip(found.rows, at.slacks, strict=True)]
+    affine = [cone.affine_force(m) for cone, m in zip(linear, mismatch, strict=True)]
     nearest = max(1e-4, float(jnp.finfo(gap.dtype).eps) ** 0.4)
 
     def solve(index: Array, last: _Pass) -> _Pass:
-        before, kept = last.direction, last.centring * gap
+        before, kept = last.products, last.centring * gap
         if program.convex is not None:
             before = choose(least > 0, jax.tree.map(jnp.zeros_like, before), before)
             kept = jnp.maximum(kept, jnp.where(index == 0, 0, jnp.clip(least, 0.1 * gap * (least > 0), gap)))
         target = kept / _pair_count(program)
-        forces = [
-            cone.shift(target, slack, dual) - cone.weigh(m)
-            for cone, slack, dual, m in zip(
-                linear, before.slacks, before.point.multipliers, mismatch, strict=True
-            )
-        ]
-        pull = (target[None, None, None] - before.point.weights * before.excess) * inverse
+        forces = [f + c.shift(target, p) for f, c, p in zip(affine, linear, before.rows, strict=True)]
+        pull = (target[None, None, None] - before.weights) * inverse
         gradients = minus_forces(program, found.gradients, forces)
         step = riccati.solve(program, factors, *gradients, found.prices - pull, found.defect)
         changes = row_changes(program, step.running, step.terminal)
@@ -166,19 +164,25 @@ def _step(
         slacks = tuple(
             a + m + c.give * z for a, m, c, z in zip(changes, mismatch, linear, duals, strict=True)
         )
-        growth = step.weights * inverse
-        direction = Iterate(as_point(program, step, duals), slacks, pull - at.excess * (1 + growth))
+        excess = pull - at.excess * (1 + step.weights * inverse)
+        steps = list(zip(linear, slacks, duals, strict=True))
+        products = Pair(step.weights * excess, tuple(c.product(s, z) for c, s, z in steps))
 
-        paces = (cone.pace(slack, dual) for cone, slack, dual in zip(linear, slacks, duals, strict=True))
-        pace = peak(-jnp.minimum(growth, direction.excess / at.excess), *paces)
+        on_weights = -jnp.minimum(step.weights * inverse, excess / at.excess)
+        pace = peak(on_weights, *(cone.pace(slack, dual) for cone, slack, dual in steps))
         boundary = jnp.where(index == 0, 1, 1 - jnp.clip(last.centring, nearest, 0.05))
         length = boundary / jnp.maximum(pace, boundary)
+        # What the predictor leaves of the gap. After the corrector it only has to be finite.
+        heads = (cones.heads(p, b.cone) for p, b in zip(products.rows, program.blocks, strict=True))
+        left = 1 - length + length**2 * grand_total(products.weights, *heads) / gap
+        direction = Iterate(as_point(program, step, duals), slacks, excess)
         return _Pass(
-            direction, length, jnp.clip(_complementarity(_moved(at, direction, length)) / gap, 0, 1) ** 3
+            direction, products, length, jnp.where(jnp.isfinite(left), jnp.clip(left, 0, 1) ** 3, jnp.nan)
         )
 
     zero = jnp.zeros_like(gap)
-    last = lax.fori_loop(0, 2, solve, _Pass(jax.tree.map(jnp.zeros_like, at), zero, zero))
+    first = jax.tree.map(jnp.zeros_like, _Pass(at, Pair(at.excess, at.slacks), zero, zero))
+    last = lax.fori_loop(0, 2, solve, first)
     finite = jnp.isfinite(last.centring)
     return choose(running & finite, _moved(at, last.direction, last.length), at), finite
 

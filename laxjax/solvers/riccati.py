@@ -95,14 +95,13 @@ def _inverse_factor(matrix: Array) -> tuple[Array, Array]:
     return sweep(size, pivot, start)[1:]
 
 
-def _eliminate(hessian: Array, n: int, lift: Array, damping: Array) -> tuple[_Gains, Array]:
-    """Minimises over a stage's inputs, which are `lift' ξ`."""
-    eye = identity(lift.shape[0], hessian.dtype)
+def _eliminate(own: Array, inputs: Array, lift: Array, damping: Array) -> tuple[_Gains, Array]:
+    """Minimises over a stage's inputs, which are `lift' ξ`, given the Hessian's state block and input rows."""
+    n, eye = len(own), identity(len(lift), own.dtype)
     columns = transpose(lift)
-    inverse, least = _inverse_factor(inner(columns, inner(hessian[n:, n:], columns)) + eye * damping[None])
+    inverse, least = _inverse_factor(inner(columns, inner(inputs[:, n:], columns)) + eye * damping[None])
     lifted = inner(transpose(inverse), lift)
-    coupling = inner(transpose(lifted), hessian[n:, :n])
-    own = hessian[:n, :n]
+    coupling = inner(transpose(lifted), inputs[:, :n])
     margin = _ULPS * jnp.finfo(own.dtype).eps * identity(n, own.dtype) * jnp.abs(own)
     value = 0.5 * (own + transpose(own)) + margin - inner(coupling, coupling)
     return _Gains(inverse, lifted, coupling, value), least
@@ -128,7 +127,7 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
     hessian = widen(_penalised(program.terminal.hessian[0], terms), width)
     extra = hessian.shape[0] - n
     if extra:
-        terminal, least = _eliminate(hessian, n, identity(extra, dtype), damping.final[0])
+        terminal, least = _eliminate(hessian[:n, :n], hessian[n:], identity(extra, dtype), damping.final[0])
     else:
         terminal, least = (
             _Gains(hessian[:0, :0], hessian[:0, :0], hessian[:0], hessian),
@@ -138,11 +137,13 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
     def stage(carry: tuple[Array, Array], data: Any) -> tuple[tuple[Array, Array], _Gains]:
         value, least = carry
         transition, hessian, terms, factor, direct = data
-        hessian = _penalised(hessian, terms) + transition.curvature(value)
+        hessian, (own, inputs) = _penalised(hessian, terms), transition.curvature(value)
         count = direct.shape[0]
         lift = jnp.pad(factor, ((0, count), (0, count), (0, 0)))
         lift = lift + jnp.diag(jnp.arange(rank + count) >= rank).astype(dtype)[:, :, None]
-        gains, pivot = _eliminate(hessian, n, lift, join([jnp.ones((rank, 1), dtype), direct]))
+        gains, pivot = _eliminate(
+            own + hessian[:n, :n], inputs + hessian[n:], lift, join([jnp.ones((rank, 1), dtype), direct])
+        )
         return (gains.value, jnp.minimum(least, pivot)), gains._replace(value=value)
 
     terms = [p for p in penalties if not p.terminal]

@@ -86,6 +86,8 @@ def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
 
 def _width(count: int, size: int) -> int:
     """Narrower tiles than these vectorise so poorly that they lose to single solves."""
+    if count >= 2 * TILE and size * 2 * TILE <= _TILE_ENTRIES:
+        return 2 * TILE
     if count > TILE // 2 and size * TILE <= _TILE_ENTRIES:
         return TILE
     return TILE // 2 if count >= _SMALLEST_TILE and size * TILE // 2 <= _TILE_ENTRIES else 1

@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from ..relaxation.qp import Program
 from ..relaxation.sparsity import Pattern
-from .fusion import stored
 from .lanes import apply, apply_transposed, inner, pick, total
 
 # Indexing has a price of its own, so it is used only where it leaves at most this share of the products.
@@ -55,10 +54,13 @@ class Transitions(eqx.Module):
             return apply_transposed(self.dense, costates)
         return total(self.nonzeros[1] * pick(costates, _nonzeros(self.links.mask.T), -2), -2)
 
-    def curvature(self, value: Array) -> Array:
-        """`J' V J`, for one stage."""
+    def curvature(self, value: Array) -> tuple[Array, Array]:
+        """`J' V J` for one stage: its block in the state, and its rows in the inputs."""
+        n = len(value)
         if self.nonzeros is None:
-            return inner(self.dense, inner(value, self.dense))
+            half = inner(value, self.dense)
+            return inner(self.dense[:, :n], half[:, :n]), inner(self.dense[:, n:], half)
         columns, indices = self.nonzeros[1], _nonzeros(self.links.mask.T)
-        half = stored(lambda c, v: total(c[:, :, None] * pick(v, indices, 0), 1), columns, value)
-        return total(columns[None] * pick(half, indices, 1), 2)
+        half = total(columns[:, :, None] * pick(value, indices, 0), 1)
+        own = total(columns[None, :n] * pick(half[:n], indices[:n], 1), 2)
+        return own, total(columns[None] * pick(half[n:], indices, 1), 2)
