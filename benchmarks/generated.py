@@ -26,6 +26,8 @@ class Family(NamedTuple):
     direct: bool = False
     #: Adds a ball constraint, a soft box and norms in the costs.
     conic: bool = False
+    #: Gives the matrices zeros that laxjax can prove, which leave every third state passive.
+    sparse: bool = False
 
 
 class Answer(NamedTuple):
@@ -57,9 +59,22 @@ def _bounds(rng: np.random.Generator, values: np.ndarray, equal: float) -> tuple
     return np.where(pinned, values[-1], lower), np.where(pinned, values[-1], upper)
 
 
+def _patterns(family: Family) -> Data:
+    """Where a sparse family's matrices may be nonzero: a chain of watched states drives the passive ones."""
+    n = family.states
+    watched, passive = np.flatnonzero(np.arange(n) % 3 != 1), np.flatnonzero(np.arange(n) % 3 == 1)
+    links, seen = np.eye(n), np.isin(np.arange(n), watched)
+    links[watched[:-1], watched[1:]] = links[watched[-1], watched[-2]] = 1
+    links[passive] = 1
+    pushed = np.isin(np.arange(n), (watched[1], watched[-1], passive[0]))
+    on_watched = dict.fromkeys(("Q", "G", "D"), np.tile(seen, (n, 1)))
+    inputs = {"B": np.tile(pushed[:, None], 2), "E": np.roll(pushed, 1)}
+    return {"A": links, "A_rate": links, "C": np.eye(n)[watched[-family.rows :]]} | on_watched | inputs
+
+
 def draw(family: Family, seed: int, spread: float = 4.0) -> Data:
     """One problem: its states in units of up to `10**±spread`, its cost in up to `10**±(1.5 spread)`."""
-    rng = np.random.default_rng([seed, *map(int, family)])
+    rng = np.random.default_rng([seed, *map(int, family[:6])])
     n, modes, steps, rows = family[:4]
 
     def sometimes(chance: float, *shape: int) -> np.ndarray:
@@ -87,6 +102,9 @@ def draw(family: Family, seed: int, spread: float = 4.0) -> Data:
         "norms": np.abs(rng.normal(size=3)) * family.conic,
     }
     d["B"][-1] += not d["B"].any()
+    if family.sparse:
+        d["C"] = rng.normal(size=(rows, n))
+        d |= {name: d[name] * mask for name, mask in _patterns(family).items()}
     if rng.random() < 0.25:
         d["points"][-1] = d["points"][0]
     weights = rng.dirichlet(np.full(modes, rng.choice([0.05, 1.0])), 3)[np.arange(steps) * 3 // steps]
@@ -118,19 +136,23 @@ def stacked(problems: list[Data]) -> Data:
 def problem_of(family: Family, d: Data) -> lj.Problem:
     units, unit = d["units"], d["cost_unit"]
 
+    def matrix(name):
+        # Masked inside the functions, where the zeros can be seen although the numbers are traced.
+        return jnp.where(_patterns(family)[name], d[name], 0) if family.sparse else d[name]
+
     def dynamics(t, x, u, p):
-        push = d["B"] @ u[:2] + (d["E"] * u[2] if family.direct else 0)
-        return units * ((d["A"] + t * d["A_rate"]) @ (x / units) + push + d["drift"])
+        push = matrix("B") @ u[:2] + (matrix("E") * u[2] if family.direct else 0)
+        return units * ((matrix("A") + t * matrix("A_rate")) @ (x / units) + push + d["drift"])
 
     def running(t, x, u, p):
         effort = d["r"] @ jnp.abs(u[:2]) + (d["R"] * u[2] ** 2 if family.direct else 0)
-        return unit * (jnp.sum((d["Q"] @ (x / units)) ** 2) + d["q"] @ (x / units) + effort)
+        return unit * (jnp.sum((matrix("Q") @ (x / units)) ** 2) + d["q"] @ (x / units) + effort)
 
     def terminal(t, x, p):
-        return unit * (jnp.sum((d["G"] @ (x / units)) ** 2) + d["g"] @ (x / units))
+        return unit * (jnp.sum((matrix("G") @ (x / units)) ** 2) + d["g"] @ (x / units))
 
     def rows(t, x, p):
-        return d["row_units"] * (d["C"] @ (x / units) + t * d["C_rate"])
+        return d["row_units"] * (matrix("C") @ (x / units) + t * d["C_rate"])
 
     running_cost, terminal_cost = [running], [terminal]
     constraints = [lj.Constraint(rows, lj.Box(d["row_units"] * d["lower"], d["row_units"] * d["upper"]))]
@@ -148,7 +170,7 @@ def problem_of(family: Family, d: Data) -> lj.Problem:
         terminal_cost=terminal_cost,
         constraints=constraints,
         terminal_constraints=[
-            lj.Constraint(lambda t, x, p: d["D"] @ (x / units), lj.Box(d["end_lower"], d["end_upper"]))
+            lj.Constraint(lambda t, x, p: matrix("D") @ (x / units), lj.Box(d["end_lower"], d["end_upper"]))
         ],
     )
 

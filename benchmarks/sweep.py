@@ -17,6 +17,8 @@ FAMILIES = [
     Family(states=3, modes=2, steps=200, rows=2),
     Family(states=3, modes=3, steps=25, rows=2, direct=True),
     Family(states=3, modes=3, steps=15, rows=1, direct=True, conic=True),
+    Family(states=3, modes=4, steps=40, rows=1, sparse=True),
+    Family(states=9, modes=5, steps=20, rows=2, direct=True, sparse=True),
 ]
 VERDICTS = [
     "solved",
