@@ -145,7 +145,8 @@ def _with_rounding_room(matrix: Array, offset: Array, vector: Array, cone: int) 
         error = jnp.pad(
             error.reshape(len(error), -1, cone).sum(2, keepdims=True), ((0, 0), (0, 0), (0, cone - 1))
         )
-    return offset + 2 * jnp.finfo(offset.dtype).eps * error.reshape(offset.shape)
+    # Terms that cancel inside the user's function are not seen here; double precision has room to spare.
+    return offset + max(2 * float(jnp.finfo(offset.dtype).eps), 1e-14) * error.reshape(offset.shape)
 
 
 def expand(problem: Transcription, point: Point, flattened: Flattened = None) -> Program:
