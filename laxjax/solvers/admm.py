@@ -79,7 +79,7 @@ def _opening(program: Program, scales: Scales, penalty: Pair, point: Point, coun
     first = widen(first, len(scales.cost))
     run = splitting.advance(program, scales, penalty, point, first, first, jnp.zeros_like(scales.cost), count)
     opened = Handover(run.point, run.state, 10 * sum(jax.tree.leaves(run.residual)) + 1e-3 * scales.cost)
-    if program.convex is None:
+    if run.definite is None:
         return opened
     # Where the cost is too far from convex for the splitting, Newton starts from the reference.
     return choose(run.definite, opened, Handover(point, first, scales.cost))

@@ -67,9 +67,9 @@ def pairing(a: Array, b: Array, cone: int) -> Array:
 
 
 class Orthant(NamedTuple):
-    """Linearised complementarity `z ds + s dz = target - product - s z`, where `ds` is the rows' mismatch plus
-    their change. Its solution is `dz = affine_force(mismatch) + shift(target, product) - weigh(change)`.
+    """Linearised complementarity, `z ds + s dz = target - product - s z`.
 
+    With `ds = mismatch + change`, `dz = affine_force(mismatch) + shift(target, product) - weigh(change)`.
     `give` lets the rows yield by that much per unit of `dz`, which bounds the weights.
     """
 

@@ -7,14 +7,15 @@ speed limit, or a total of fuel. Its costate is known before the solve, and pric
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from ..relaxation.qp import Block, Cost, Point, Program
 from ..relaxation.sparsity import Pattern
 from .fusion import kernel
-from .lanes import apply, apply_transposed, grand_total, join, lane_count, pick, total, widen
+from .lanes import apply, apply_transposed, grand_total, join, lane_count, pick, total, transpose, widen
+from .recursions import affine_scan
 
 
 class _Split(NamedTuple):
@@ -49,7 +50,9 @@ def _passive_costates(program: Program, passive: np.ndarray) -> Array:
         pick(program.running.gradient, passive, 1),
     )
     last = pick(program.terminal.gradient[0], passive, 0)
-    first, later = lax.scan(backward, widen(last, lane_count(last, data)), data, reverse=True)
+    first, later = affine_scan(
+        backward, widen(last, lane_count(last, data)), data, lambda stage: transpose(stage[0]), reverse=True
+    )
     return join([first[None], later], 0)
 
 
@@ -117,6 +120,6 @@ def _simulated(program: Program, point: Point) -> Array:
     def forward(state: Array, data: tuple[Array, Array]) -> tuple[Array, Array]:
         return apply(data[0], state) + data[1], state
 
-    start = lax.full_like(pushes[0], 0)
-    last, states = lax.scan(forward, start, (pick(rows, split.passive, 2), pushes))
+    start = jnp.zeros_like(pushes[0])
+    last, states = affine_scan(forward, start, (pick(rows, split.passive, 2), pushes), lambda stage: stage[0])
     return join([states, last[None]], 0)

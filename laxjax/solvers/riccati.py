@@ -14,23 +14,21 @@ from jax import lax
 from jaxtyping import Array
 
 from ..relaxation.qp import Program
+from . import recursions
+from .factors import ULPS, inverse_factor, orthogonalised
 from .fusion import kernel
 from .lanes import (
     apply,
     apply_transposed,
-    diagonal,
     identity,
     inner,
     join,
-    sweep,
+    peak,
     transpose,
     widen,
 )
 from .transitions import Transitions
 from .weights import Elimination, eliminate
-
-# Cancellation leaves errors of a few ulps of a matrix's diagonal. This much damping keeps them positive.
-_ULPS = 4
 
 
 class Penalty(eqx.Module):
@@ -65,8 +63,8 @@ class Factors(NamedTuple):
     running: _Gains
     terminal: _Gains
     start: Array
-    #: Whether the quadratic is convex along the dynamics.
-    definite: Array
+    #: Whether the quadratic is convex along the dynamics. None where it is so by construction.
+    definite: Array | None
 
 
 class Step(NamedTuple):
@@ -76,33 +74,14 @@ class Step(NamedTuple):
     costates: Array
 
 
-def _inverse_factor(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of the Cholesky factor, and the smallest pivot relative to its diagonal entry."""
-    size = matrix.shape[0]
-    precision = jnp.finfo(matrix.dtype)
-    scale = jnp.abs(diagonal(matrix)) + precision.tiny**0.5
-    order = jnp.arange(size)[:, None, None]
-
-    def pivot(j: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, inverse, least = state
-        root = lax.rsqrt(jnp.maximum(jnp.abs(rest[j, j]), _ULPS * precision.eps * scale[j]))[None, None]
-        row, unit = rest[j][None] * root, inverse[j][None] * root
-        column = jnp.where(order > j, transpose(row), 0)
-        least = jnp.minimum(least, rest[j, j] / scale[j])
-        return rest - column * row, jnp.where(order == j, unit, inverse - column * unit), least
-
-    start = (matrix, widen(identity(size, matrix.dtype), matrix.shape[-1]), jnp.ones_like(matrix[0, 0]))
-    return sweep(size, pivot, start)[1:]
-
-
 def _eliminate(own: Array, inputs: Array, lift: Array, damping: Array) -> tuple[_Gains, Array]:
-    """Minimises over a stage's inputs, which are `lift' ξ`, given the Hessian's state block and input rows."""
+    """Minimises over a stage's inputs, which are `lift' ξ`, given two blocks of its Hessian."""
     n, eye = len(own), identity(len(lift), own.dtype)
     columns = transpose(lift)
-    inverse, least = _inverse_factor(inner(columns, inner(inputs[:, n:], columns)) + eye * damping[None])
+    inverse, least = inverse_factor(inner(columns, inner(inputs[:, n:], columns)) + eye * damping[None])
     lifted = inner(transpose(inverse), lift)
     coupling = inner(transpose(lifted), inputs[:, :n])
-    margin = _ULPS * jnp.finfo(own.dtype).eps * identity(n, own.dtype) * jnp.abs(own)
+    margin = ULPS * jnp.finfo(own.dtype).eps * identity(n, own.dtype) * jnp.abs(own)
     value = 0.5 * (own + transpose(own)) + margin - inner(coupling, coupling)
     return _Gains(inverse, lifted, coupling, value), least
 
@@ -117,42 +96,87 @@ def _penalised(hessian: Array, terms: Sequence[Penalty]) -> Array:
     return hessian
 
 
+class _Stage(NamedTuple):
+    transition: Transitions
+    hessian: Array
+    penalties: Sequence[Penalty]
+    factor: Array  # from the weights' coordinates to the features
+    damping: Array  # of the direct variables
+
+
+def _minimised(value: Array, stage: _Stage) -> tuple[_Gains, Array]:
+    """The stage's elimination, given the Hessian of the cost to go after it."""
+    n, rank, count, dtype = len(value), len(stage.factor), len(stage.damping), value.dtype
+    hessian, (own, inputs) = _penalised(stage.hessian, stage.penalties), stage.transition.curvature(value)
+    lift = jnp.pad(stage.factor, ((0, count), (0, count), (0, 0)))
+    lift = lift + jnp.diag(jnp.arange(rank + count) >= rank).astype(dtype)[:, :, None]
+    damping = join([jnp.ones((rank, 1), dtype), stage.damping])
+    return _eliminate(own + hessian[:n, :n], inputs + hessian[n:], lift, damping)
+
+
+def _closed_loop(transition: Transitions, lifted: Array, coupling: Array) -> Array:
+    """The next state as a function of the state, under the stage's optimal feedback."""
+    n = len(transition.dense)
+    return transition.dense[:, :n] - inner(transpose(transition.dense[:, n:]), inner(lifted, coupling))
+
+
+class _Span(NamedTuple):
+    """Several stages as one, with cost `x' value x / 2 + |ζ|² / 2` and next state `passage x + reach' ζ`."""
+
+    value: Array
+    passage: Array
+    reach: Array
+
+
+def _span(stages: _Stage) -> _Span:
+    """The recursion as if nothing followed, with `ζ` for the departures from its feedback."""
+    n, width, dtype = stages.transition.dense.shape[1], stages.factor.shape[-1], stages.factor.dtype
+
+    def extend(carry: tuple[Array, Array], stage: _Stage) -> tuple[tuple[Array, Array], Array]:
+        gains, to_end = _minimised(carry[0], stage)[0], inner(transpose(carry[1]), stage.transition.dense)
+        reach = inner(transpose(gains.lifted), transpose(to_end[:, n:]))
+        return (gains.value, to_end[:, :n] - inner(reach, gains.coupling)), reach
+
+    start = widen((jnp.zeros((n, n, 1), dtype), identity(n, dtype)), width)
+    (value, passage), reaches = lax.scan(extend, start, stages, reverse=True)
+    return _Span(value, passage, orthogonalised(jnp.moveaxis(reaches, 2, 0)[None])[1][0])
+
+
+def _across(value: Array, span: _Span) -> Array:
+    n, transition = len(value), join([span.passage, transpose(span.reach)])
+    hessian, eye = inner(transition, inner(value, transition)), identity(n, value.dtype)
+    return _eliminate(span.value + hessian[:n, :n], hessian[n:], eye, jnp.ones_like(eye[0]))[0].value
+
+
 @kernel
 def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) -> Factors:
-    n, rank = program.state_size, program.feature_size
-    width, dtype = damping.weights.shape[-1], damping.weights.dtype
+    n, width, dtype = program.state_size, damping.weights.shape[-1], damping.weights.dtype
     weights = eliminate(program.features, damping.weights + program.weight_curvature)
 
     terms = jax.tree.map(lambda a: a[0], [p for p in penalties if p.terminal])
     hessian = widen(_penalised(program.terminal.hessian[0], terms), width)
-    extra = hessian.shape[0] - n
-    if extra:
+    if extra := len(hessian) - n:
         terminal, least = _eliminate(hessian[:n, :n], hessian[n:], identity(extra, dtype), damping.final[0])
     else:
-        terminal, least = (
-            _Gains(hessian[:0, :0], hessian[:0, :0], hessian[:0], hessian),
-            jnp.ones(width, dtype),
-        )
+        terminal = _Gains(hessian[:0, :0], hessian[:0, :0], hessian[:0], hessian)
+        least = jnp.ones(width, dtype)
 
-    def stage(carry: tuple[Array, Array], data: Any) -> tuple[tuple[Array, Array], _Gains]:
-        value, least = carry
-        transition, hessian, terms, factor, direct = data
-        hessian, (own, inputs) = _penalised(hessian, terms), transition.curvature(value)
-        count = direct.shape[0]
-        lift = jnp.pad(factor, ((0, count), (0, count), (0, 0)))
-        lift = lift + jnp.diag(jnp.arange(rank + count) >= rank).astype(dtype)[:, :, None]
-        gains, pivot = _eliminate(
-            own + hessian[:n, :n], inputs + hessian[n:], lift, join([jnp.ones((rank, 1), dtype), direct])
-        )
-        return (gains.value, jnp.minimum(least, pivot)), gains._replace(value=value)
+    def step(value: Array, stage: _Stage) -> tuple[Array, tuple[_Gains, Array]]:
+        gains, pivot = _minimised(value, stage)
+        return gains.value, (gains._replace(value=value), pivot)
 
     terms = [p for p in penalties if not p.terminal]
-    data = (Transitions.of(program), program.running.hessian, terms, weights.factor, damping.direct)
-    (start, least), running = lax.scan(stage, (terminal.value, least), data, reverse=True)
+    stages = _Stage(Transitions.of(program), program.running.hessian, terms, weights.factor, damping.direct)
+    if program.convex is None:
+        start, (running, pivots) = recursions.scan(step, terminal.value, stages, _span, _across, reverse=True)
+    else:
+        # Without the cost that follows it, a block of a nonconvex program may have no minimum.
+        start, (running, pivots) = lax.scan(step, terminal.value, stages, reverse=True)
     if program.free_start:
         start = start + jnp.diag(jnp.arange(n) == n - 1).astype(dtype)[:, :, None] * damping.start[None, None]
         least = jnp.minimum(least, jnp.sign(start[-1, -1]))
-    return Factors(weights, running, terminal, start, least > -100 * jnp.finfo(dtype).eps)
+    definite = jnp.minimum(least, -peak(-pivots)) > -100 * jnp.finfo(dtype).eps
+    return Factors(weights, running, terminal, start, None if program.convex is None else definite)
 
 
 def solve(
@@ -161,10 +185,11 @@ def solve(
     """The minimiser for the given gradients and dynamics offsets, and its costates."""
     n, rank = program.state_size, program.feature_size
     gains, last = factors.running, factors.terminal
+    feedback = (Transitions.of(program), gains.lifted, gains.coupling)
     scaled, along = factors.weights.split(weights)
 
     def backward(slope: Array, data: Any) -> tuple[Array, Any]:
-        transition, gradient, shift, lifted, coupling, own = data
+        (transition, lifted, coupling), gradient, shift, own = data
         gradient = gradient + transition.pull_back(slope + shift)
         offset = own + apply(lifted, gradient[n:])
         return gradient[:n] - apply_transposed(coupling, offset), (offset, slope)
@@ -172,12 +197,13 @@ def solve(
     last_offset = apply(last.lifted, terminal[0, n:])
     slope = terminal[0, :n] - apply_transposed(last.coupling, last_offset)
     own = apply(gains.inverse[:, :, :rank], along)
-    data = (Transitions.of(program), running, apply(gains.value, defect), gains.lifted, gains.coupling, own)
-    slope, swept = lax.scan(backward, slope, data, reverse=True)
-    offsets, slopes = swept
+    data = (feedback, running, apply(gains.value, defect), own)
+    slope, (offsets, slopes) = recursions.affine_scan(
+        backward, slope, data, lambda stage: transpose(_closed_loop(*stage[0])), reverse=True
+    )
 
     def forward(state: Array, data: Any) -> tuple[Array, Any]:
-        transition, defect, lifted, coupling, offset = data
+        (transition, lifted, coupling), defect, offset = data
         whitened = -offset - apply(coupling, state)
         vector = join([state, apply_transposed(lifted, whitened)])
         return transition.advance(vector) + defect, (vector, whitened)
@@ -185,10 +211,9 @@ def solve(
     first = jnp.zeros_like(slope)
     if program.free_start:
         first = join([first[:-1], -slope[-1:] / jnp.abs(factors.start[-1, -1:])])
-    state, swept = lax.scan(
-        forward, first, (Transitions.of(program), defect, gains.lifted, gains.coupling, offsets)
+    state, (vectors, whitened) = recursions.affine_scan(
+        forward, first, (feedback, defect, offsets), lambda stage: _closed_loop(*stage[0])
     )
-    vectors, whitened = swept
     final = apply_transposed(last.lifted, -last_offset - apply(last.coupling, state))
     following = join([vectors[1:, :n], state[None]], 0)
     costates = join([(slope + apply(factors.start, first))[None], slopes + apply(gains.value, following)], 0)

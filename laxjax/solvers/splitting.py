@@ -58,7 +58,7 @@ class Run(NamedTuple):
     point: Point
     #: The fixed-point residual, squared, in units of cost.
     residual: Pair
-    definite: Array
+    definite: Array | None
 
 
 @kernel

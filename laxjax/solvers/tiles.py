@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 
 from .fusion import fusing
 from .lanes import widen
+from .recursions import allowing_blocks
 
 T = TypeVar("T")
 
@@ -81,7 +82,8 @@ def _batch(
 def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
     if _count(leaves) == 0:
         return [jnp.zeros((0, *r.shape), r.dtype) for r in call.results]
-    return [jnp.moveaxis(a, -1, 0) for a in call(*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))]
+    with allowing_blocks():
+        return [jnp.moveaxis(a, -1, 0) for a in call(*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))]
 
 
 def _width(count: int, size: int) -> int:

@@ -1,12 +1,13 @@
 """Simplex weights: projection onto them, and their elimination from a Newton system in linear time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .lanes import anywhere, largest, peak, sweep, total
+from .factors import orthogonalised
+from .lanes import anywhere, largest, peak, total
 
 
 def project_simplex(point: Array) -> Array:
@@ -48,26 +49,8 @@ class Elimination(NamedTuple):
 
 
 def eliminate(features: Array, curvature: Array) -> Elimination:
-    """Modified Gram-Schmidt, for weights with this curvature."""
     root = lax.rsqrt(curvature)
     compliance = root * root
     portion = compliance * (1 / total(compliance, -2))[..., None, :]
     columns = root[:, None] * (features - total(portion[:, None] * features, -2)[..., None, :])
-    steps, rank = columns.shape[:2]
-    precision = jnp.finfo(columns.dtype)
-    # A column that the earlier ones already span is rounding noise: it fades out instead of being normalised.
-    noise = float(precision.eps) ** 1.5 * total(columns * columns, (2, 3)) + precision.tiny
-    order = jnp.arange(rank)[None, :, None]
-
-    def orthogonalise(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, factor = state
-        products = total(columns[:, j][:, None] * columns, (2, 3))
-        inverse = lax.rsqrt(products[:, j] + noise[:, j])[:, None]
-        row = jnp.where(order >= j, products * inverse, 0)
-        unit = columns[:, j][:, None] * inverse[:, :, None, None]
-        current = (order == j)[:, :, None]
-        columns = jnp.where(current[..., None], unit, columns - unit * row[:, :, None, None])
-        return columns, jnp.where(current, row[:, None], factor)
-
-    empty = jnp.zeros((steps, rank, rank, columns.shape[-1]), columns.dtype)
-    return Elimination(root, portion, *sweep(rank, orthogonalise, (columns, empty)))
+    return Elimination(root, portion, *orthogonalised(columns))
