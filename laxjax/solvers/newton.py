@@ -121,15 +121,6 @@ def _convexified(
     return lax.while_loop(lambda state: state[2], retry, (empty, shift, jnp.array(True)))[:2]
 
 
-class _Pass(NamedTuple):
-    direction: Iterate
-    #: The products of the direction's primal and dual parts, which the next pass corrects for.
-    products: Pair
-    length: Array
-    #: The fraction of the complementarity that the next pass aims to keep.
-    centring: Array
-
-
 @kernel
 def _step(
     program: Program,
@@ -140,51 +131,49 @@ def _step(
     running: Array,
     least: Array,
 ) -> tuple[Iterate, Array]:
-    """Mehrotra's predictor and corrector, as two passes of one loop. Also says whether the step was finite.
+    """Mehrotra's predictor and corrector. Also says whether the step was finite.
 
     `least` is the complementarity that the step must keep; where it is positive the step is not corrected.
     """
     inverse, gap = 1 / at.point.weights, _complementarity(at)
     mismatch = [rows - s for rows, s in zip(found.rows, at.slacks, strict=True)]
     affine = [cone.affine_force(m) for cone, m in zip(linear, mismatch, strict=True)]
-    nearest = max(1e-4, float(jnp.finfo(gap.dtype).eps) ** 0.4)
 
-    def solve(index: Array, last: _Pass) -> _Pass:
-        before, kept = last.products, last.centring * gap
-        if program.convex is not None:
-            before = choose(least > 0, jax.tree.map(jnp.zeros_like, before), before)
-            kept = jnp.maximum(kept, jnp.where(index == 0, 0, jnp.clip(least, 0.1 * gap * (least > 0), gap)))
-        target = kept / _pair_count(program)
-        forces = [f + c.shift(target, p) for f, c, p in zip(affine, linear, before.rows, strict=True)]
-        pull = (target[None, None, None] - before.weights) * inverse
+    def solve(pull: Array | None, forces: list[Array], boundary: Array | float) -> tuple[Iterate, Array]:
+        """The direction, and the length that goes the fraction `boundary` of the way to the nearest cone."""
         gradients = minus_forces(program, found.gradients, forces)
-        step = riccati.solve(program, factors, *gradients, found.prices - pull, found.defect)
+        prices = found.prices if pull is None else found.prices - pull
+        step = riccati.solve(program, factors, *gradients, prices, found.defect)
         changes = row_changes(program, step.running, step.terminal)
         duals = tuple(f - c.weigh(change) for f, c, change in zip(forces, linear, changes, strict=True))
         slacks = tuple(
             a + m + c.give * z for a, m, c, z in zip(changes, mismatch, linear, duals, strict=True)
         )
-        excess = pull - at.excess * (1 + step.weights * inverse)
-        steps = list(zip(linear, slacks, duals, strict=True))
-        products = Pair(step.weights * excess, tuple(c.product(s, z) for c, s, z in steps))
+        growth = step.weights * inverse
+        paces = (cone.pace(slack, dual) for cone, slack, dual in zip(linear, slacks, duals, strict=True))
+        decay = 1 + growth if pull is None else 1 + growth - pull / at.excess
+        pace = peak(jnp.maximum(-growth, decay), *paces)
+        direction = Iterate(as_point(program, step, duals), slacks, -at.excess * decay)
+        return direction, boundary / jnp.maximum(pace, boundary)
 
-        on_weights = -jnp.minimum(step.weights * inverse, excess / at.excess)
-        pace = peak(on_weights, *(cone.pace(slack, dual) for cone, slack, dual in steps))
-        boundary = jnp.where(index == 0, 1, 1 - jnp.clip(last.centring, nearest, 0.05))
-        length = boundary / jnp.maximum(pace, boundary)
-        # What the predictor leaves of the gap. After the corrector it only has to be finite.
-        heads = (cones.heads(p, b.cone) for p, b in zip(products.rows, program.blocks, strict=True))
-        left = 1 - length + length**2 * grand_total(products.weights, *heads) / gap
-        direction = Iterate(as_point(program, step, duals), slacks, excess)
-        return _Pass(
-            direction, products, length, jnp.where(jnp.isfinite(left), jnp.clip(left, 0, 1) ** 3, jnp.nan)
-        )
+    first, length = solve(None, affine, 1.0)
+    rows = zip(linear, first.slacks, first.point.multipliers, strict=True)
+    products = Pair(first.point.weights * first.excess, tuple(c.product(s, z) for c, s, z in rows))
+    heads = (cones.heads(p, block.cone) for p, block in zip(products.rows, program.blocks, strict=True))
+    centring = jnp.clip(1 - length + length**2 * grand_total(products.weights, *heads) / gap, 0, 1) ** 3
+    kept = centring * gap
+    if program.convex is not None:
+        products = choose(least > 0, jax.tree.map(jnp.zeros_like, products), products)
+        kept = jnp.maximum(kept, jnp.clip(least, 0.1 * gap * (least > 0), gap))
 
-    zero = jnp.zeros_like(gap)
-    first = jax.tree.map(jnp.zeros_like, _Pass(at, Pair(at.excess, at.slacks), zero, zero))
-    last = lax.fori_loop(0, 2, solve, first)
-    finite = jnp.isfinite(last.centring)
-    return choose(running & finite, _moved(at, last.direction, last.length), at), finite
+    target, nearest = kept / _pair_count(program), max(1e-4, float(jnp.finfo(gap.dtype).eps) ** 0.4)
+    direction, length = solve(
+        (target[None, None, None] - products.weights) * inverse,
+        [f + cone.shift(target, p) for f, cone, p in zip(affine, linear, products.rows, strict=True)],
+        1 - jnp.clip(centring, nearest, 0.05),
+    )
+    finite = jnp.isfinite(length * _complementarity(direction))
+    return choose(running & finite, _moved(at, direction, length), at), finite
 
 
 class _Progress(NamedTuple):

@@ -40,6 +40,8 @@ class Elimination(NamedTuple):
     def split(self, gradient: Array) -> tuple[Array, Array]:
         """The gradient in the scaled weights, and its components along the basis."""
         scaled = self.root * (gradient - total(self.portion * gradient, -2)[..., None, :])
+        # It must be computed once: `step` cancels its rounding errors only if every use sees the same ones.
+        scaled = lax.optimization_barrier(scaled)
         return scaled, total(self.basis * scaled[:, None], (2, 3))
 
     def step(self, scaled: Array, along: Array, coordinates: Array) -> Array:
