@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from ..relaxation.expansion import displaced, expand
+from ..relaxation.expansion import displaced, evaluate, expand
 from ..relaxation.transcription import Transcription
 from ..solvers.solver import Solver, Start, solve_program
 from .result import Beginning, Result
@@ -26,4 +26,9 @@ def solve_expansion(problem: Transcription, solver: Solver, beginning: Beginning
     start = Start(point.costates, point.multipliers, beginning.warm, beginning.status)
     outcome = solve_program(solver, program, start, jnp.array(solver.tolerance(dtype), dtype))
     convex = jnp.array(True) if program.convex is None else program.convex
-    return Result(displaced(point, outcome.point), outcome.errors, outcome.status, outcome.steps, convex)
+    solved, errors = displaced(point, outcome.point), outcome.errors
+    if dtype != jnp.float64:
+        # The expansion's value is a difference of terms as large as the cost at the beginning, whose rounding
+        # can swamp a small optimum.
+        errors = errors._replace(value=evaluate(problem, solved).cost)
+    return Result(solved, errors, outcome.status, outcome.steps, convex)
