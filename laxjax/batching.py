@@ -15,7 +15,6 @@ from tqdm.auto import tqdm
 from .problem import Problem
 from .sets.arrays import Numbers, as_floats, is_concrete, namespace, require
 from .solvers.solver import Solver
-from .solvers.tiles import TILE
 from .solving.entry import DEFAULT_SOLVER, prepare, report
 from .solving.pipeline import Request, solution_of
 from .solving.solution import Solution
@@ -126,7 +125,8 @@ def _share(problem: Problem, n: int, mesh: Mesh, chunk_size: int | None) -> int:
     vertices = min(problem.controls.extreme_count or 0, 4096)
     entries = len(problem.times) * ((n + problem.controls.dim) ** 2 + 4 * vertices)
     share = min(_CHUNK_ENTRIES[platform] // entries, _CHUNK_INSTANCES[platform])
-    return share // TILE * TILE or max(share, 1)
+    # A power of two, so that it holds whole tiles.
+    return 2 ** (max(share, 1).bit_length() - 1)
 
 
 def _split_params(params: Any, batched: Any) -> tuple[Any, Any]:

@@ -38,6 +38,10 @@ class Errors(NamedTuple):
     turnover: Array
     scale: Array
 
+    @staticmethod
+    def unknown(like: Array) -> "Errors":
+        return Errors(*[jnp.full_like(like, jnp.nan)] * len(Errors._fields))
+
     @property
     def finite(self) -> Array:
         return jnp.isfinite(self.value + self.gap + self.scale)

@@ -69,7 +69,15 @@ class Solver(eqx.Module):
 def solve_program(solver: Solver, program: Program, start: Start, tol: Array) -> Outcome:
     """Solves one program. Under `vmap` the instances are solved together, in tiles."""
     like = jax.eval_shape(_reference, program, start)
-    return run_in_lanes(_kernel, (solver, program, start, tol), like)
+    return run_in_lanes(_kernel, (solver, program, start, tol), like, _working_size(program))
+
+
+def _working_size(program: Program) -> int:
+    """Roughly the numbers that a step reads, once the passive states are gone."""
+    n, size = (count - len(program.passive) for count in program.links.shape)
+    rows = sum(block.offset.size for block in program.blocks)
+    weights = program.anchor.size * (program.feature_size + 6)
+    return len(program.defect) * size * (size + n) + weights + rows * (size + 4)
 
 
 def _reference(program: Program, start: Start) -> Outcome:
@@ -78,7 +86,7 @@ def _reference(program: Program, start: Start) -> Outcome:
     direct, final = program.running.gradient[:, known:], program.terminal.gradient[:, n:]
     states, direct, final = map(jnp.zeros_like, (start.costates, direct, final))
     point = Point(states, direct, final, program.anchor, start.costates, start.multipliers)
-    unknown = Errors(*[jnp.full_like(program.constant, jnp.nan)] * len(Errors._fields))
+    unknown = Errors.unknown(program.constant)
     return Outcome(point, unknown, start.status, jnp.zeros_like(start.status))
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,16 @@ from .recursions import allowing_blocks
 
 T = TypeVar("T")
 
-#: The most instances in a tile on a CPU. A slow instance holds up only its own tile.
-TILE = 32
-# Below this many instances a padded tile is slower than one solve after another.
-_SMALLEST_TILE = 10
-# The most numbers that a tile's operands may hold. Past it the solver's arrays outgrow the cache.
-_TILE_ENTRIES = 900_000
+
+class _Tiling(NamedTuple):
+    #: The time for each place in a tile, relative. Narrow tiles vectorise poorly.
+    cost: float
+    #: The most numbers that a tile may hold before it outgrows the cache.
+    capacity: float
+
+
+# By the number of instances in a tile on a CPU. A slow instance holds up only its own tile.
+_TILINGS = {64: _Tiling(1, 7e5), 32: _Tiling(1.1, 7e5), 16: _Tiling(1.35, 2.5e6), 1: _Tiling(2.1, math.inf)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,14 +36,20 @@ class _Call:
     kernel: Callable[..., Any]
     arguments: Any
     results: tuple[jax.ShapeDtypeStruct, ...]
+    size: int
 
     def __call__(self, *leaves: Array) -> list[Array]:
         width = max(leaf.shape[-1] for leaf in leaves)
         return widen(jax.tree.leaves(self.kernel(*jax.tree.unflatten(self.arguments, leaves))), width)
 
 
-def run_in_lanes(kernel: Callable[..., T], arguments: tuple[PyTree, ...], like: T | None = None) -> T:
-    """Calls `kernel` on one instance, or under `vmap` on many. `like` saves tracing it for its shapes."""
+def run_in_lanes(
+    kernel: Callable[..., T], arguments: tuple[PyTree, ...], like: T | None = None, size: int | None = None
+) -> T:
+    """Calls `kernel` on one instance, or under `vmap` on many.
+
+    `like` saves tracing it for its shapes. `size` is how many numbers it works on, if not all its arguments.
+    """
     if like is None:
         lane = jax.eval_shape(
             lambda a: kernel(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], a)), arguments
@@ -47,7 +57,12 @@ def run_in_lanes(kernel: Callable[..., T], arguments: tuple[PyTree, ...], like: 
         like = jax.tree.map(lambda r: jax.ShapeDtypeStruct(r.shape[:-1], r.dtype), lane)
     leaves, tree = jax.tree.flatten(arguments)
     results, result_tree = jax.tree.flatten(like)
-    call = _Call(kernel, tree, tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results))
+    call = _Call(
+        kernel,
+        tree,
+        tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results),
+        size or sum(map(jnp.size, leaves)),
+    )
     outputs = _lanes_p.bind(*(jnp.asarray(leaf)[None] for leaf in leaves), call=call)
     return jax.tree.unflatten(result_tree, [output[0] for output in outputs])
 
@@ -87,12 +102,8 @@ def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
 
 
 def _width(count: int, size: int) -> int:
-    """Narrower tiles than these vectorise so poorly that they lose to single solves."""
-    if count >= 2 * TILE and size * 2 * TILE <= _TILE_ENTRIES:
-        return 2 * TILE
-    if count > TILE // 2 and size * TILE <= _TILE_ENTRIES:
-        return TILE
-    return TILE // 2 if count >= _SMALLEST_TILE and size * TILE // 2 <= _TILE_ENTRIES else 1
+    fitting = (width for width, tiling in _TILINGS.items() if width * size <= tiling.capacity)
+    return min(fitting, key=lambda width: math.ceil(count / width) * width * _TILINGS[width].cost)
 
 
 def _doubled(a: Array) -> Array:
@@ -103,7 +114,7 @@ def _tile_by_tile(*leaves: Array, call: _Call) -> list[Array]:
     count = _count(leaves)
     if count == 0:
         return _all_at_once(*leaves, call=call)
-    width = _width(count, sum(math.prod(leaf.shape[1:]) for leaf in leaves))
+    width = _width(count, call.size)
 
     def tile(index: Array, outputs: list[Array]) -> list[Array]:
         # The last tile overlaps the one before it, which needs no padded copy of the operands.

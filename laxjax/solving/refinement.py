@@ -169,7 +169,7 @@ def refine(problem: Transcription, solver: Solver, beginning: Beginning) -> tupl
     """Solves `problem`, which comes from `with_slots`. Returns the result and the vertices that it mixes."""
     sample = dense_sample(problem, Region(problem))
     none, no = jnp.zeros((), jnp.int32), jnp.array(False)
-    errors = Errors(*[jnp.full((), jnp.nan, problem.x0.dtype)] * len(Errors._fields))
+    errors = Errors.unknown(problem.x0[0])
     first = Result(beginning.point, errors, beginning.status, none, no)
     loop = lax.while_loop(
         lambda loop: loop.result.status == RUNNING,

@@ -169,10 +169,9 @@ def _round(problem: Transcription, solver: Solver, beginning: Beginning, loop: _
 def solve_sequentially(problem: Transcription, solver: Solver, beginning: Beginning) -> Result:
     point, convex = beginning.point, problem.layout.affine and problem.layout.convex
     zero, none = jnp.zeros((), point.states.dtype), jnp.zeros((), jnp.int32)
-    errors = Errors(*[zero + jnp.nan] * len(Errors._fields))
     warm = jnp.array(False) if beginning.warm is None else beginning.warm
     first = _Round(
-        result=Result(point, errors, beginning.status, none, jnp.array(convex)),
+        result=Result(point, Errors.unknown(zero), beginning.status, none, jnp.array(convex)),
         number=none,
         proximity=zero + jnp.where(warm | convex, 1e-5, _FIRST_PROXIMITY),
         price=zero + _FIRST_PRICE,
