@@ -1,144 +1,20 @@
-"""Split a function into its numbers, which are pytree leaves, and its structure, which is static.
-
-A jaxpr cannot be the static part: it compares by identity, and its custom derivative rules are
-closures that keep their trace, and so its tracers, alive. It is copied into plain tuples instead.
-"""
+"""Splits a function into its numbers, which are pytree leaves, and its structure, which is static."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
+from .program import Custom, Keyed, Nested, Program, Step, bind, is_inexact, map_tuple
+
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 _MAX_RULE_DEPTH = 5
-
-
-@dataclass(frozen=True)
-class Keyed:
-    """A value that compares by a key."""
-
-    key: Hashable
-    value: Any = field(compare=False)
-
-
-class Step(NamedTuple):
-    """One operation on numbered slots. A literal is a step with no operands."""
-
-    op: "core.Primitive | Custom | Keyed"
-    params: Keyed
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Program:
-    """Straight-line code. `types` holds the shape and dtype of every slot."""
-
-    inputs: tuple[int, ...]
-    steps: tuple[Step, ...]
-    outputs: tuple[int, ...]
-    types: tuple[tuple[tuple[int, ...], Any], ...]
-
-    @cached_property
-    def _hash(self) -> int:
-        return hash((self.inputs, self.steps, self.outputs, self.types))
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __repr__(self) -> str:
-        return f"Program({len(self.steps)} steps)"
-
-    def run(self, *args: Any, enclosing: tuple["Custom", ...] = ()) -> list[Any]:
-        slots = dict(zip(self.inputs, args, strict=True))
-        for op, params, inputs, outputs in self.steps:
-            operands = [slots[i] for i in inputs]
-            if isinstance(op, Keyed):
-                results = [op.value]
-            elif isinstance(op, Custom):
-                results = op.call(operands, enclosing)
-            else:
-                results = bind(op, {k: _thaw(v, enclosing) for k, v in params.value.items()}, operands)
-            slots.update(zip(outputs, results, strict=True))
-        return [slots[i] for i in self.outputs]
-
-
-@dataclass(frozen=True)
-class Nested:
-    """The body of a loop or branch. The original is kept where it is safe, so JAX's caches still hit."""
-
-    program: Program
-    original: Any = field(compare=False)
-
-
-@dataclass(frozen=True)
-class Custom:
-    """A custom_jvp or custom_vjp call. Its operands are `closed` captures of the body, then the
-    arguments, then captures of the rule. A rule that calls its own function refers to it by depth."""
-
-    reverse: bool
-    body: Program
-    closed: int
-    rule: Program | int | None
-
-    def call(self, operands: Sequence[Any], enclosing: tuple["Custom", ...]) -> list[Any]:
-        if isinstance(self.rule, int):
-            return enclosing[self.rule].call(operands, enclosing[: self.rule])
-        count = len(self.body.inputs)
-
-        def body(*args: Any) -> list[Any]:
-            return self.body.run(*args[:count], enclosing=enclosing)
-
-        def rule(*args: Any) -> list[Any]:
-            if not isinstance(self.rule, Program):
-                raise TypeError(
-                    "A custom derivative rule could not be traced. If it closes over a traced value, "
-                    "pass that value to the function as an argument."
-                )
-            return self.rule.run(*args, enclosing=(*enclosing, self))
-
-        def of_captures(args: Sequence[Any]) -> Callable[..., list[Any]]:
-            # A rule says nothing about captured values, so the body is differentiated for those.
-            return lambda *captures: body(*captures, *args[self.closed :])
-
-        def jvp(args: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-            dense = [_dense(t) for t in tangents]
-            flat = rule(*args, *filter(_is_inexact, dense[self.closed : count]))
-            values, given = flat[: len(self.body.outputs)], iter(flat[len(self.body.outputs) :])
-            slopes = [next(given) if _is_inexact(v) else zero_from_primal(v) for v in values]
-            if not all(isinstance(t, SymbolicZero) for t in tangents[: self.closed]):
-                extra = jax.jvp(of_captures(args), list(args[: self.closed]), dense[: self.closed])[1]
-                slopes = [s + e if _is_inexact(s) else s for s, e in zip(slopes, extra, strict=True)]
-            return values, slopes
-
-        def forward(*primals: Any) -> tuple[list[Any], Any]:
-            args = [p.value for p in primals]
-            return wrapped(*args), (args, () if any(p.perturbed for p in primals[: self.closed]) else None)
-
-        def backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
-            args, captures_moved = saved
-            dense = [_dense(c) for c in cotangents]
-            given = iter(rule(*args, *filter(_is_inexact, dense)))
-            own = [next(given) if _is_inexact(a) else None for a in args[self.closed : count]]
-            captures = [None] * self.closed
-            if captures_moved is not None:
-                captures = jax.vjp(of_captures(args), *args[: self.closed])[1](dense)
-            return (*captures, *own, *[None] * (len(args) - count))
-
-        wrapped: Any = jax.custom_vjp(body) if self.reverse else jax.custom_jvp(body)
-        if self.reverse:
-            wrapped.defvjp(forward, backward, symbolic_zeros=True)
-        else:
-            wrapped.defjvp(jvp, symbolic_zeros=True)
-        return wrapped(*operands)
 
 
 class Traced(eqx.Module):
@@ -166,12 +42,6 @@ def trace(fn: Callable[..., Any], *example_args: jax.ShapeDtypeStruct) -> Traced
     builder = _Builder((), hoist=True)
     program = builder.build(closed)
     return Traced(tuple(builder.hoisted.values()), program)
-
-
-def bind(primitive: core.Primitive, params: dict[str, Any], operands: Sequence[Any]) -> list[Any]:
-    """Apply a primitive, and list its results."""
-    results = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 class _Builder:
@@ -222,7 +92,7 @@ class _Builder:
         def read(atom: Any, exponent: bool = False) -> int:
             if not isinstance(atom, core.Literal):
                 return slots[atom]
-            hoist = hoist_literals and _is_inexact(atom.aval) and not exponent
+            hoist = hoist_literals and is_inexact(atom.aval) and not exponent
             return self.constant(atom.val, atom.aval, hoist)
 
         for eqn in jaxpr.eqns:
@@ -246,7 +116,7 @@ class _Builder:
         if isinstance(param, core.ClosedJaxpr | core.Jaxpr):
             program = _Builder(self.enclosing).build(param)
             return Nested(program, param if isinstance(param, core.Jaxpr) or _is_plain(param) else None)
-        return _map_tuple(self.freeze, param)
+        return map_tuple(self.freeze, param)
 
     def custom(self, eqn: Any) -> tuple[Custom, list[Any]]:
         """The call with its rule traced now, and the tracers that the rule captures."""
@@ -279,13 +149,13 @@ class _Builder:
 def _trace_rule(eqn: Any, reverse: bool, closed: int) -> core.ClosedJaxpr:
     """From operands and tangents to results and their tangents, or cotangents to cotangents."""
     avals = [var.aval for var in eqn.invars]
-    moving = [i for i in range(closed, len(avals)) if _is_inexact(avals[i])]
+    moving = [i for i in range(closed, len(avals)) if is_inexact(avals[i])]
 
     def rule(args: list[Any], seeds: list[Any]) -> Any:
         def call(*moved: Any) -> tuple[list[Any], list[Any]]:
             operands = dict(enumerate(args)) | dict(zip(moving, moved, strict=True))
             results = bind(eqn.primitive, eqn.params, list(operands.values()))
-            return list(filter(_is_inexact, results)), results
+            return list(filter(is_inexact, results)), results
 
         primals = [args[i] for i in moving]
         if reverse:
@@ -293,17 +163,8 @@ def _trace_rule(eqn: Any, reverse: bool, closed: int) -> core.ClosedJaxpr:
         _, slopes, results = jax.jvp(call, primals, seeds, has_aux=True)
         return results, slopes
 
-    seeds = [v.aval for v in eqn.outvars if _is_inexact(v.aval)] if reverse else [avals[i] for i in moving]
+    seeds = [v.aval for v in eqn.outvars if is_inexact(v.aval)] if reverse else [avals[i] for i in moving]
     return jax.make_jaxpr(rule)(avals, seeds)
-
-
-def _thaw(param: Any, enclosing: tuple[Custom, ...]) -> Any:
-    if not isinstance(param, Nested):
-        return _map_tuple(partial(_thaw, enclosing=enclosing), param)
-    if param.original is not None:
-        return param.original
-    examples = [jax.ShapeDtypeStruct(*param.program.types[i]) for i in param.program.inputs]
-    return jax.make_jaxpr(partial(param.program.run, enclosing=enclosing))(*examples)
 
 
 def _is_plain(source: Any) -> bool:
@@ -317,12 +178,6 @@ def _is_plain(source: Any) -> bool:
         )
         for eqn in source.eqns
     )
-
-
-def _map_tuple(fn: Callable[[Any], Any], value: Any) -> Any:
-    if type(value) is tuple:
-        return tuple(map(fn, value))
-    return value._make(map(fn, value)) if isinstance(value, tuple) and hasattr(value, "_make") else value
 
 
 def _key(value: Any) -> Hashable:
@@ -342,11 +197,3 @@ def _key(value: Any) -> Hashable:
     except TypeError:
         return Keyed(id(value), value)
     return value
-
-
-def _is_inexact(value: Any) -> bool:
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.inexact)
-
-
-def _dense(tangent: Any) -> Any:
-    return np.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from ...problem.tracing import Keyed, Program, Traced
+from ...problem.program import Keyed, Program
+from ...problem.tracing import Traced
 from . import values as v
 from .interpreter import Interpreter
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ...problem.tracing import Nested, bind
+from ...problem.program import Nested, bind
 from .arithmetic import as_matrices
 
 _SAME_NAME = ("add", "abs", "sign", "exp", "log", "log1p", "sqrt", "square", "sin", "cos", "tanh", "floor")

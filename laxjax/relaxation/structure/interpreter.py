@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...problem.tracing import Custom, Keyed, Program, Step
+from ...problem.program import Custom, Keyed, Program, Step
 from . import arithmetic, layout
 from . import values as v
 from .folding import fold
