@@ -11,14 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .problem import Problem, bind, freeze
-from .sets.arrays import as_floats, require
+from .sets.arrays import as_floats, either, require
 from .solvers.solver import Solver
 from .solvers.status import Status
 from .solving.entry import DEFAULT_SOLVER, prepare
 from .solving.pipeline import solution_of
 from .solving.solution import Solution
 from .synthesis import Plan, Search, synthesize
-from .synthesis.judging import either
 from .synthesis.plan import Method
 from .synthesis.sum_up import Limited
 

@@ -18,6 +18,7 @@ from ..relaxation.qp import Point
 from ..relaxation.region import Group, Region
 from ..relaxation.search import Price, priced, spread
 from ..relaxation.transcription import Transcription
+from ..sets.arrays import either
 from ..solvers.optimality import Errors
 from .implicit import along, newton_step, optimal_point, optimal_value
 from .kinks import HIGHEST_ORDER
@@ -68,7 +69,7 @@ def _polished(sliding: Sliding, point: Point) -> Point:
         slid = jnp.abs(new.direct - point.direct)[:, -sliding.slide_size :].max()
         checks = [slid < 0.1, jnp.abs(new.weights - point.weights).max() < 0.2, new.weights.min() > -1e-3]
         sound = jnp.stack(checks + [jnp.isfinite(a).all() for a in jax.tree.leaves(new)]).all()
-        return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, point)
+        return either(sound, new, point)
 
     return lax.fori_loop(0, _NEWTON_STEPS, step, point)
 

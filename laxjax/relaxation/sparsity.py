@@ -61,7 +61,8 @@ def _watched(model: Model, n: int, controls: Controls) -> np.ndarray:
     masks = [_reads(term, n) for term in terms] + [_reads(norm, n, m) for norm in model.running_norms]
     running = analyse(model.running_cost, varying(n, m, x=True, u=controls.direct))
     terminal = analyse(model.terminal_cost, varying(n, 0, x=True))
-    return np.concatenate([*masks, *(cost.couples[:, 1 : 1 + n] for cost in (running, terminal))]).any(0)
+    masks += [cost.couples[:, 1 : 1 + n] for cost in (running, terminal)]
+    return np.concatenate(masks).sum(0) > 0
 
 
 def _axial(model: Model, n: int, controls: Controls) -> bool:

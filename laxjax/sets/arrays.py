@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .limits import MAX_VERTICES, check_size
+
+T = TypeVar("T")
 
 INFINITE = 1e20
 _SHORT_SUM = 8
@@ -61,6 +63,11 @@ def safe_norm(y: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
     """The Euclidean norm, with derivative zero at the origin."""
     square = jnp.sum(y * y, axis=-1)
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def either(condition: Array, chosen: T, other: T) -> T:
+    """`where` on pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def joined(parts: Sequence[Array], axis: int = 0) -> Array:

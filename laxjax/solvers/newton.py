@@ -113,6 +113,7 @@ def _convexified(
     def retry(state: tuple) -> tuple:
         shift = state[1]
         system = _factorise(program, scales, at, shift)
+        assert system[0].definite is not None
         failed = running & ~system[0].definite & ~convex & (shift < 1e6)
         return system, jnp.where(failed, jnp.maximum(6 * shift, 1e-5), shift), anywhere(failed)
 

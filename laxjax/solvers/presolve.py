@@ -30,7 +30,7 @@ class _Split(NamedTuple):
 def _split(program: Program) -> _Split:
     n, rank = program.state_size, program.feature_size
     passive = np.isin(np.arange(n), program.passive)
-    felt = program.links.mask[~passive, n : n + rank].any(0)
+    felt = program.links.mask[~passive, n : n + rank].sum(0) > 0
     felt[0] |= not felt.any()
     return _Split(*map(np.flatnonzero, (~passive, passive, felt, ~felt)))
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from ..relaxation.expansion import Values, evaluate
 from ..relaxation.qp import Point, Program
 from ..relaxation.transcription import Transcription
+from ..sets.arrays import either
 from . import elastic
 
 _SHORTEST = 2.0**-12
@@ -52,9 +53,7 @@ class Merit(NamedTuple):
 
     def at_reference(self, program: Program, sizes: tuple[Array, ...], first: Array) -> "Merit":
         """Records the program's reference. The first one also fixes the units."""
-        gives = jax.tree.map(
-            lambda a, b: jnp.where(first, a, b), elastic.yielding(program, sizes), self.gives
-        )
+        gives = either(first, elastic.yielding(program, sizes), self.gives)
         merit = self._replace(gives=gives)
         values = Values(program.constant, program.defect, tuple(block.offset for block in program.blocks))
         figures = merit.figures(program, values)[None]

@@ -6,7 +6,7 @@ error.
 """
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ..relaxation.qp import Point, Program
 from ..relaxation.region import Group, Region
 from ..relaxation.search import Price, Sample, dense_sample
 from ..relaxation.transcription import Transcription
+from ..sets.arrays import either
 from ..solvers.certificate import combination, proves_infeasible
 from ..solvers.optimality import Errors
 from ..solvers.scales import measure_scales
@@ -30,8 +31,6 @@ from .result import Beginning, Result
 from .slots import exchange
 from .solution import Solution
 from .starting import Guess, guessed_controls, is_usable
-
-T = TypeVar("T")
 
 _MAX_ROUNDS = 80
 
@@ -84,10 +83,6 @@ class _Loop(NamedTuple):
     rounds: Array
 
 
-def _choose(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
 def _priced(
     problem: Transcription, sample: Sample, point: Point, cost_weight: Array | float
 ) -> tuple[Array, Array, Array]:
@@ -129,7 +124,7 @@ def _examined(
         costates=costates,
         multipliers=jax.tree.map(jnp.zeros_like, multipliers),
     )
-    vertices, weights, gains = _priced(problem, sample, _choose(blocked, probe, result.point), ~blocked)
+    vertices, weights, gains = _priced(problem, sample, either(blocked, probe, result.point), ~blocked)
     proved = _still_infeasible(program, multipliers, costates[1:], gains)
     return vertices, weights, gains, blocked & (gains.sum() > 0) & ~proved
 
@@ -158,10 +153,10 @@ def _round(
     going = (polishing | (unfinished & ~loop.good)) & (steps < solver.max_steps) & (count < _MAX_ROUNDS)
 
     kept = loop.good & ~(good & (errors.gap < loop.result.errors.gap))
-    best, mixed = _choose(kept, (loop.result, loop.vertices), (result._replace(errors=errors), loop.offered))
+    best, mixed = either(kept, (loop.result, loop.vertices), (result._replace(errors=errors), loop.offered))
     status = jnp.where(good | kept, Status.SOLVED, jnp.where(unfinished, Status.MAX_STEPS, status))
     best = best._replace(status=jnp.where(going, RUNNING, status).astype(jnp.int32), steps=steps)
-    following = _choose(blocked, beginning.point, dataclasses.replace(result.point, weights=weights))
+    following = either(blocked, beginning.point, dataclasses.replace(result.point, weights=weights))
     return _Loop(best, mixed, good | kept, following, vertices, count)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..relaxation.expansion import resting_point
 from ..relaxation.qp import Point
 from ..relaxation.transcription import Stage, Transcription
-from ..sets.arrays import Numbers, as_floats, joined, require
+from ..sets.arrays import Numbers, as_floats, either, joined, require
 from ..solvers.status import RUNNING, Status
 from .result import Beginning
 from .solution import Solution
@@ -155,5 +155,5 @@ def begin(
         earlier = _resumed(problem, point, warm)
         valid = valid & all_finite((earlier, warm.states))
         usable = is_usable(warm)
-        point = jax.tree.map(lambda a, b: jnp.where(usable, a, b), earlier, point)
+        point = either(usable, earlier, point)
     return Beginning(point, usable, jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype(jnp.int32), strict)

@@ -29,10 +29,6 @@ class Trial(NamedTuple):
         return (self.faults < other.faults)[(self.faults != other.faults).argmax()]
 
 
-def either(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def best_of(trials: Trial) -> Trial:
     leading = jnp.ones(len(trials.cost), bool)
     for fault in trials.faults.T:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..problem import node_weights
 from ..sets import Set
-from ..sets.arrays import safe_norm
+from ..sets.arrays import either, safe_norm
 from .beam import Guide, Rating, fingerprint
 from .judging import Judge
 from .menu import Menu
@@ -167,9 +167,7 @@ def least_cost(judge: Judge, menu: Menu, outlook: Outlook, stance: Stance) -> Gu
         excess = jnp.maximum(excess, jnp.where(last, judge.allowances.excess(model, t, following, True), 0))
         strayed = jnp.maximum(safe_norm(error) / jnp.maximum(judge.tolerance, 1e-30) - 1, 0)
         miss = jnp.maximum(missed, jnp.where(stance.lenient, 0, excess + strayed / (1 + strayed)))
-        state = jax.tree.map(
-            lambda a, b: jnp.where(g == groups - 1, a, b), (following, u, cost, miss), (x, u, spent, missed)
-        )
+        state = either(g == groups - 1, (following, u, cost, miss), (x, u, spent, missed))
         return state, Rating(miss, score, fingerprint(error / outlook.noise))
 
     moves, zero = outlook.effects[..., :-1], jnp.zeros_like(judge.scale)

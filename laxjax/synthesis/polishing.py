@@ -18,12 +18,12 @@ from ..problem import Constraint, Model
 from ..relaxation.expansion import resting_point
 from ..relaxation.transcription import Transcription, transcribe
 from ..sets import Ball, Box, Cone, Polytope, Product, Set, Sphere, factors
-from ..sets.arrays import Numbers
+from ..sets.arrays import Numbers, either
 from ..solvers.admm import ADMM
 from ..solvers.status import RUNNING, Status
 from ..solving.optimise import optimise
 from ..solving.result import Beginning
-from .judging import Judge, Trial, best_of, either
+from .judging import Judge, Trial, best_of
 from .menu import Menu
 from .mixture import negligible
 from .shifting import with_modes

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .judging import Judge, Trial, best_of, either
+from ..sets.arrays import either
+from .judging import Judge, Trial, best_of
 from .menu import Menu
 
 # Each round moves switches within one window of consecutive ones.
