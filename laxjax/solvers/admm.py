@@ -47,7 +47,7 @@ class ADMM(Solver):
             return splitting.split(program, scales, start, tol, self.max_steps)
         ones = jnp.ones_like(scales.cost)
         # Light penalties make a warm start keep its multipliers, and so its active set.
-        gain = ones if warm is None else jnp.where(warm.lanes, 0.05, ones)
+        gain = ones if warm is None else jnp.where(warm.lanes, 0.1, ones)
         penalty = splitting.penalties(scales, gain, gain)
         count = min(_OPENING_STEPS, self.max_steps)
         cold = start.status == RUNNING
@@ -55,8 +55,8 @@ class ADMM(Solver):
             handover = _opening(program, scales, penalty, start.point, count)
         else:
             cold, errors = cold & ~warm.lanes, start.errors
-            unmet = 0.3 * errors.gap + scales.cost * (
-                0.02 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5
+            unmet = 0.6 * errors.gap + scales.cost * (
+                0.005 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5
             )
             resumed = Handover(start.point, splitting.folded(start.point, warm.residuals, penalty), unmet)
             handover = lax.cond(
