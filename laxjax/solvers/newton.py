@@ -129,10 +129,9 @@ def _step(
     found: Residuals,
     factors: riccati.Factors,
     linear: Linearised,
-    running: Array,
     least: Array,
-) -> tuple[Iterate, Array]:
-    """Mehrotra's predictor and corrector. Also says whether the step was finite.
+) -> tuple[Iterate, Array, Array]:
+    """Mehrotra's predictor and corrector: the direction, its length, and whether they are finite.
 
     `least` is the complementarity that the step must keep; where it is positive the step is not corrected.
     """
@@ -173,8 +172,7 @@ def _step(
         [f + cone.shift(target, p) for f, cone, p in zip(affine, linear, products.rows, strict=True)],
         1 - jnp.clip(centring, nearest, 0.05),
     )
-    finite = jnp.isfinite(length * _complementarity(direction))
-    return choose(running & finite, _moved(at, direction, length), at), finite
+    return direction, length, jnp.isfinite(length * _complementarity(direction))
 
 
 class _Progress(NamedTuple):
@@ -241,7 +239,9 @@ def finish(
             system, used = _convexified(program, scales, at, shift, running)
             # Shifted steps leave a dual residual. The smoothing waits for it, or the iterate would jam.
             least = jnp.where(used > _NEGLIGIBLE_SHIFT, 0.1 * now.gap, 0)
-            return *_step(program, at, found, *system, running, least), used
+            direction, length, finite = _step(program, at, found, *system, least)
+            # Outside the kernel, where the iterate can be overwritten.
+            return choose(running & finite, _moved(at, direction, length), at), finite, used
 
         at, finite, shift = lax.cond(anywhere(running), advance, lambda: (at, running, shift))
         return at, outcome, best._replace(idle=jnp.where(finite, best.idle, _PATIENCE)), shift
