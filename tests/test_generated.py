@@ -12,6 +12,7 @@ import laxjax as lj
 COUNT = 32
 FAMILY = generated.Family(states=3, modes=4, steps=16, rows=2)
 CONIC = generated.Family(states=2, modes=3, steps=8, rows=1, direct=True, conic=True)
+SPARSE = generated.Family(states=9, modes=3, steps=8, rows=2, direct=True, sparse=True)
 
 
 @functools.cache
@@ -34,7 +35,7 @@ def values(data):
     return np.asarray(solve(FAMILY, data).value) / data["cost_unit"]
 
 
-@pytest.mark.parametrize(("family", "x64"), [(FAMILY, True), (FAMILY, False), (CONIC, True)])
+@pytest.mark.parametrize(("family", "x64"), [(FAMILY, True), (FAMILY, False), (CONIC, True), (SPARSE, True)])
 def test_agrees_with_clarabel(family, x64):
     data, answers = problems(family)
     with jax.enable_x64(x64):

@@ -9,6 +9,9 @@ from ..sets import Box, factors
 from .controls import Controls, Role, traced, varying
 from .structure import analyse
 
+#: Below this many states, or above this share of nonzeros, skipping the zeros does not pay for the indexing.
+FEWEST_STATES, MOST_FILL = 4, 0.55
+
 
 @dataclasses.dataclass(frozen=True)
 class Pattern:
@@ -31,8 +34,8 @@ class Sparsity:
     #: What the state after a step depends on: the state before it `(n, n)`, and the velocity `(n, n)`.
     states: Pattern
     velocities: Pattern
-    #: What the velocity depends on in the control, `(n, m)`.
-    controls: Pattern
+    #: What the velocity depends on: each simplex, then each direct control, `(n, G + d)`.
+    inputs: Pattern
     #: The states that are in no constraint, norm or curved cost, and that drive no state that is.
     passive: tuple[int, ...]
     #: Whether each linear row of a running stage bounds a single variable.
@@ -82,10 +85,12 @@ def find_sparsity(model: Model, n: int, controls: Controls) -> Sparsity:
     drives, watched = depends[:, 1 : 1 + n], _watched(model, n, controls)
     # A program needs a state, so one is kept even if none is watched.
     watched[0] |= not watched.any()
-    return Sparsity(
-        states=Pattern.of(_within(drives, evaluations)),
-        velocities=Pattern.of(_within(drives, evaluations - 1)),
-        controls=Pattern.of(depends[:, 1 + n :]),
-        passive=tuple(np.flatnonzero(~_within(drives, n)[watched].any(0)).tolist()),
-        axial=_axial(model, n, controls),
-    )
+    passive = np.flatnonzero(~_within(drives, n)[watched].any(0))
+    pushes = depends[:, 1 + n :]
+    inputs = np.hstack([pushes @ controls.owned().T, pushes[:, controls.direct]])
+    masks = [_within(drives, evaluations), _within(drives, evaluations - 1), inputs]
+    if not len(passive) and (n < FEWEST_STATES or masks[0].mean() > MOST_FILL):
+        # Zeros that are of no use are forgotten, or a number that passes through zero would recompile.
+        masks = [np.ones_like(mask) for mask in masks]
+    states, velocities, moved = map(Pattern.of, masks)
+    return Sparsity(states, velocities, moved, tuple(passive.tolist()), _axial(model, n, controls))

@@ -152,16 +152,16 @@ class Transcription(eqx.Module):
 
     def links(self) -> np.ndarray:
         """Which entries of the stage vector each component of the next state may depend on."""
-        sparsity, controls = self.layout.sparsity, self.layout.controls
-        n, size, pushes = len(self.x0), self.vertices.shape[-2], sparsity.controls.mask
+        sparsity, (groups, size, _) = self.layout.sparsity, self.vertices.shape[-3:]
+        n, (by_simplex, direct) = len(self.x0), np.hsplit(sparsity.inputs.mask, [groups])
         if size == 1:
             features = np.zeros((n, 1), bool)
         elif (moved := self._velocity_features()) is None:
-            features = np.repeat(pushes @ controls.owned().T, size - 1, axis=1)
+            features = np.repeat(by_simplex, size - 1, axis=1)
         else:
             features = np.tile(np.eye(n, dtype=bool)[:, moved], self._moments)
-        auxiliary = np.zeros((n, self.direct_size - len(controls.direct)), bool)
-        inputs = sparsity.velocities.mask @ np.hstack([features, pushes[:, controls.direct], auxiliary])
+        auxiliary = np.zeros((n, self.direct_size - direct.shape[1]), bool)
+        inputs = sparsity.velocities.mask @ np.hstack([features, direct, auxiliary])
         # Sliding vertices follow kinks, which may move with any variable.
         return np.hstack([sparsity.states.mask, inputs]) | bool(self.slide_size)
 

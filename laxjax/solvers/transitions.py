@@ -7,11 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..relaxation.qp import Program
-from ..relaxation.sparsity import Pattern
+from ..relaxation.sparsity import FEWEST_STATES, MOST_FILL, Pattern
 from .lanes import apply, apply_transposed, inner, pick, total
-
-# Indexing has a price of its own, so it is used only where it leaves at most this share of the products.
-_MOST_FILL = 0.55
 
 
 def _nonzeros(mask: np.ndarray) -> np.ndarray:
@@ -23,7 +20,7 @@ def packed(program: Program) -> Program:
     """Gathers the nonzeros of the transitions by row and by column, if that pays."""
     mask, dense = program.links.mask, program.transition
     (n, size), by_row, by_column = mask.shape, _nonzeros(mask), _nonzeros(mask.T)
-    if n < 4 or by_row.size + by_column.size > 2 * _MOST_FILL * mask.size:
+    if n < FEWEST_STATES or by_row.size + by_column.size > 2 * MOST_FILL * mask.size:
         return program
     flat = dense.reshape(len(dense), mask.size, dense.shape[-1])
     rows = pick(flat, size * np.arange(n)[:, None] + by_row, 1)
