@@ -302,3 +302,17 @@ def test_every_status_has_a_message_and_a_remedy():
     solution = run(0.0, end=(5, 6))
     assert Status.INFEASIBLE.remedy in solution.message
     assert "INFEASIBLE" in repr(solution) and len(repr(solution)) < 120
+
+
+def test_a_small_value_far_from_the_start_in_single_precision():
+    problem = base(running_cost=None, terminal_cost=lambda t, x, p: 1e3 * x[0] ** 2 + 1e-3)
+    with jax.enable_x64(False):
+        assert float(lj.value(problem, 0.7)) == pytest.approx(1e-3, rel=1e-3)
+
+
+def test_an_unmoved_state_within_rounding_of_a_moving_bound():
+    problem = base(
+        dynamics=lambda t, x, u, p: jnp.array([u[0], 0.0]),
+        constraints=[lj.Constraint(lambda t, x, p: x[1] + t, lj.Box(-np.inf, np.nextafter(1.1, 0)))],
+    )
+    assert float(lj.value(problem, np.array([0.5, 0.1]))) == pytest.approx(base_value(0.5), rel=1e-6)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
 
@@ -11,14 +12,14 @@ import numpy as np
 import pytest
 
 import laxjax as lj
-from laxjax.solvers import tiles
+from laxjax.solvers import recursions, tiles
 
-GEAR = lj.problems.gear(steps=20)
+GEAR, LONG_GEAR = lj.problems.gear(steps=20), lj.problems.gear(steps=1000)
 X0S = np.random.default_rng(0).uniform(-0.09, 0.09, (20, 4))
 
 
-def values_and_states(x0s):
-    solution = jax.vmap(lambda x0: lj.solve(GEAR, x0))(x0s)
+def values_and_states(x0s, problem=GEAR):
+    solution = jax.vmap(lambda x0: lj.solve(problem, x0))(x0s)
     return solution.value, solution.states
 
 
@@ -44,10 +45,48 @@ def test_single_precision_throughout_as_on_an_accelerator(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.parametrize(("name", "steps", "x64"), [("gear", 128, False), ("masses", 139, True)])
+def test_a_long_horizon_in_blocks_as_on_an_accelerator(monkeypatch, name, steps, x64):
+    problem, x0 = getattr(lj.problems, name)(steps=steps), lj.problems.initial_state(name)
+
+    def run(x0):
+        def final_speed(x0):
+            solution = lj.solve(problem, x0)
+            return solution.states[-1, -1], (solution.value, solution.iterations)
+
+        return jax.grad(final_speed, has_aux=True)(x0) if x64 else final_speed(x0)
+
+    expected, (value, iterations) = jax.jit(lambda x0: run(x0))(x0)
+    monkeypatch.setattr(tiles, "_tile_by_tile", tiles._all_at_once)
+    jax.clear_caches()
+    with jax.enable_x64(x64):
+        found, (blocked_value, blocked_iterations) = jax.device_get(jax.jit(lambda x0: run(x0))(x0))
+    jax.clear_caches()
+    np.testing.assert_allclose(blocked_value, value, rtol=1e-8 if x64 else 1e-3)
+    np.testing.assert_allclose(found, expected, atol=1e-6 if x64 else 1e-3)
+    assert blocked_iterations <= iterations + 2
+
+
+def test_blocks_shorten_the_recursion():
+    def step(x, gain):
+        return gain[0] * x + 1, x
+
+    def run(gains):
+        return recursions.affine_scan(step, jnp.ones((1, 1)), gains, lambda gain: gain, reverse=True)
+
+    gains = np.random.default_rng(0).uniform(0.5, 1.1, (1000, 1, 1, 1))
+    expected = run(gains)
+    with recursions.allowing_blocks():
+        lengths = re.findall(r"length=(\d+)", str(jax.make_jaxpr(lambda gains: run(gains))(gains)))
+        assert sum(map(int, lengths)) <= 100
+        for found, exact in zip(run(gains), expected, strict=True):
+            np.testing.assert_allclose(found, exact, rtol=1e-13)
+
+
 @pytest.mark.parametrize("task", ["gradient", "synthesis"])
 def test_lowers_for_cuda(task):
     def gradient(x0s):
-        return jax.value_and_grad(lambda x: sum(map(jnp.sum, values_and_states(x))))(x0s)
+        return jax.value_and_grad(lambda x: sum(map(jnp.sum, values_and_states(x, LONG_GEAR))))(x0s)
 
     def synthesis(x0s):
         return jax.vmap(lambda x0: lj.synthesize(GEAR, lj.solve(GEAR, x0)).controls)(x0s)
@@ -57,9 +96,18 @@ def test_lowers_for_cuda(task):
     assert not any(word in text for word in ("xla_cpu", "callback", "lapack"))
 
 
+def optimised(program):
+    """What a program prints under XLA's default flags."""
+    environment = os.environ | {"XLA_FLAGS": ""}
+    result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
 def test_optimised_kernels_on_one_core_with_constant_inputs_beside_lapack():
     program = """
 import os
+import re
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
 import jax, jax.numpy as jnp, laxjax as lj
@@ -68,7 +116,18 @@ def run(matrix):
 with jax.numpy_dtype_promotion("strict"):
     print(jax.jit(run)(jnp.eye(2)))
 """
-    environment = os.environ | {"XLA_FLAGS": ""}
-    result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    assert float(result.stdout) == pytest.approx(0.049608, rel=1e-3)
+    assert float(optimised(program)) == pytest.approx(0.049608, rel=1e-3)
+
+
+def test_optimised_tiles_converge_in_few_steps():
+    """Fused multiply-adds round differently, which the weights' elimination must withstand."""
+    program = """
+import jax, numpy as np, laxjax as lj
+jax.config.update("jax_enable_x64", True)
+x0s = np.random.default_rng(0).uniform(-0.09, 0.09, (256, 4))
+solution = jax.jit(jax.vmap(lambda x0: lj.solve(lj.problems.gear(), x0)))(x0s)
+print(solution.ok.sum(), solution.iterations.max())
+"""
+    solved, steps = map(int, optimised(program).split())
+    assert solved == 256
+    assert steps <= 22
