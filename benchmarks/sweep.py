@@ -10,6 +10,8 @@ import numpy as np
 from generated import Answer, Family
 from tqdm import tqdm
 
+from laxjax.solvers import tiles
+
 FAMILIES = [
     Family(states=2, modes=3, steps=20, rows=1),
     Family(states=4, modes=4, steps=60, rows=2),
@@ -50,7 +52,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=340, help="problems in each family")
     parser.add_argument("--seed", type=int, default=1000, help="the first seed")
+    parser.add_argument(
+        "--as-accelerator", action="store_true", help="on a CPU, run the program that other devices get"
+    )
     args = parser.parse_args()
+    if args.as_accelerator:
+        tiles._tile_by_tile = tiles._all_at_once
     seeds = range(args.seed, args.seed + args.count)
     tallies: dict[str, Counter] = {"float64": Counter(), "float32": Counter()}
     touchy = Counter[str]()

@@ -1,7 +1,7 @@
 """Timings and errors."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -34,6 +34,11 @@ def best_time(call: Callable[[], T], repeats: int = 5, budget: float = 1.5) -> t
         result, seconds = timed(call)
         times.append(seconds)
     return result, min(times)
+
+
+def in_turns(calls: Sequence[Callable[[], object]], rounds: int) -> np.ndarray:
+    """The least time of each call. They take turns, so that the machine's drift reaches them all."""
+    return np.min([[timed(call)[1] for call in calls] for _ in range(rounds)], axis=0)
 
 
 def errors(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
