@@ -316,3 +316,20 @@ def test_an_unmoved_state_within_rounding_of_a_moving_bound():
         constraints=[lj.Constraint(lambda t, x, p: x[1] + t, lj.Box(-np.inf, np.nextafter(1.1, 0)))],
     )
     assert float(lj.value(problem, np.array([0.5, 0.1]))) == pytest.approx(base_value(0.5), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("final_cost", "x64", "offset", "expected"),
+    [
+        (lambda t, x, p: 1e4 * (x[0] - p - 0.3) ** 2, False, 1e5, 0.09 * 1e4 / (1 + 1e4)),
+        (lambda t, x, p: p - x[0], False, 1e6, -0.25),
+        (lj.Norm(lambda t, x, p: x - p - 0.3, 1, 1e3), False, 1e3, 0.09),
+        (lj.Norm(lambda t, x, p: x - p - 0.3, 1, 1e3), True, 1e7, 0.09),
+    ],
+)
+def test_the_value_survives_a_large_offset_in_the_state(final_cost, x64, offset, expected):
+    problem = base(
+        controls=lj.Box(-1, 1), running_cost=lambda t, x, u, p: u[0] ** 2, terminal_cost=final_cost
+    )
+    with jax.enable_x64(x64):
+        assert float(lj.value(problem, offset, offset)) == pytest.approx(expected, rel=1e-6 if x64 else 1e-3)

@@ -138,21 +138,26 @@ def _is_convex(hessian: Array) -> Array:
     return jnp.isfinite(jnp.linalg.cholesky(scaled)).all()
 
 
-def _with_rounding_room(matrix: Array, offset: Array, vector: Array, cone: int) -> Array:
-    """Widens the rows by their own rounding error, so that a point on the boundary counts as inside."""
+def _with_rounding_room(matrix: Array, offset: Array, vector: Array, cone: int, auxiliary: int) -> Array:
+    """Widens the rows by their own rounding error, so that a point on the boundary counts as inside.
+
+    The last `auxiliary` variables can meet any row that they are in, where room would only lower the cost.
+    """
     error = matrix_times(jnp.abs(matrix), jnp.abs(vector)) + jnp.abs(offset)
-    if cone:
-        error = jnp.pad(
-            error.reshape(len(error), -1, cone).sum(2, keepdims=True), ((0, 0), (0, 0), (0, cone - 1))
-        )
-    # Terms that cancel inside the user's function are not seen here; double precision has room to spare.
-    return offset + max(2 * float(jnp.finfo(offset.dtype).eps), 1e-14) * error.reshape(offset.shape)
+    shape = (len(error), -1, max(cone, 1))
+    soft = (matrix[:, :, matrix.shape[2] - auxiliary :] != 0).any(2).reshape(shape).any(2, keepdims=True)
+    error = jnp.where(soft, 0, error.reshape(shape).sum(2, keepdims=True))
+    error = jnp.pad(error, ((0, 0), (0, 0), (0, shape[2] - 1))).reshape(offset.shape)
+    offset = offset + 2 * jnp.finfo(offset.dtype).eps * error
+    # Terms that cancel inside the user's function are not seen here, so a slightly larger miss is forgiven.
+    return offset if cone else jnp.where(offset > -1e-14 * error, jnp.maximum(offset, 0), offset)
 
 
 def expand(problem: Transcription, point: Point, flattened: Flattened = None) -> Program:
     """The program whose reference is `point`, with the exact Hessian of the Lagrangian there."""
     layout, stages = problem.layout, _Stages(problem, point, flattened)
     constant = layout.quadratic and all(mask is None for mask in stages.flattened)
+    auxiliary = (problem.direct_size - len(layout.controls.direct), problem.final_size)
     values, costs, transitions, blocks = [], [], [], []
     for end, vectors in zip((False, True), stages.vectors, strict=True):
         if constant:
@@ -172,7 +177,8 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
             stages.of(stages.kinds, end), matrices, found.rows, strict=True
         ):
             axial = layout.sparsity.axial and not (end or cone)
-            blocks.append(Block(matrix, _with_rounding_room(matrix, offset, vectors, cone), cone, end, axial))
+            offset = _with_rounding_room(matrix, offset, vectors, cone, auxiliary[end])
+            blocks.append(Block(matrix, offset, cone, end, axial))
 
     x0, data = point.states[0], stages.data
     slopes = jax.jacfwd(problem.initial_rows)(jnp.zeros_like(x0) if layout.affine else x0)
@@ -180,7 +186,7 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
     for cone, rows in problem.initial_rows(x0).items():
         matrix = slopes[cone][None]
         initial.append(
-            Block(matrix, _with_rounding_room(matrix, rows[None], 100 * x0[None], cone), cone, True)
+            Block(matrix, _with_rounding_room(matrix, rows[None], 100 * x0[None], cone, 0), cone, True)
         )
     convex = None
     if not (layout.affine and layout.convex):
