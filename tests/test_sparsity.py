@@ -123,3 +123,21 @@ def test_a_zero_of_no_use_does_not_recompile():
         uncoupled = lj.value(problem, np.ones(2), 0.0)
     assert compilations.count == 0
     assert uncoupled < coupled
+
+
+def test_a_passive_state_that_overflows_is_reported():
+    problem = base(100, dynamics=lambda t, x, u, p: jnp.array([u[0], p * x[1]]))
+    solution = jax.vmap(lambda rate: lj.solve(problem, np.array([0.5, 1.0]), rate))(np.array([1.0, 1e6]))
+    np.testing.assert_array_equal(solution.status, [lj.Status.SOLVED, lj.Status.INVALID_INPUT])
+
+
+def test_passive_costs_that_cancel_set_the_floor_of_the_tolerance():
+    problem = base(
+        dynamics=lambda t, x, u, p: jnp.tile(u, 2),
+        controls=lj.Finite([-1, 0.3, 1]),
+        running_cost=lambda t, x, u, p: -1e5 * u[0],
+        terminal_cost=lambda t, x, p: 1e5 * x[1] + (x[0] - 0.123) ** 2,
+    )
+    solution = lj.solve(problem, np.zeros(2), solver=lj.ADMM(newton=False, max_steps=2000))
+    assert solution.ok
+    assert abs(solution.value) < 1e-5

@@ -76,6 +76,8 @@ class Program(eqx.Module):
     precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.
     elastic: bool = eqx.field(static=True, default=False)
+    #: The size of the terms that passive states left in the costs, where they may have cancelled.
+    folded: Float[Array, ""] | None = None
     #: The nonzeros of `transition` by row and by column, once a solver has packed them.
     nonzeros: tuple[Array, Array] | None = None
 

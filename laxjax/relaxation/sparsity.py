@@ -46,7 +46,9 @@ def _within(links: np.ndarray, count: int) -> np.ndarray:
     """What can be reached over at most `count` links."""
     reached = np.eye(len(links), dtype=bool)
     for _ in range(min(count, len(links))):
-        reached = reached | (reached.astype(np.float32) @ links > 0)
+        before, reached = reached, reached | (reached.astype(np.float32) @ links > 0)
+        if (before == reached).all():
+            break
     return reached
 
 

@@ -160,6 +160,7 @@ def _step(
     rows = zip(linear, first.slacks, first.point.multipliers, strict=True)
     products = Pair(first.point.weights * first.excess, tuple(c.product(s, z) for c, s, z in rows))
     heads = (cones.heads(p, block.cone) for p, block in zip(products.rows, program.blocks, strict=True))
+    # The share of the gap that the predictor leaves: its linear terms take `length` of it away.
     centring = jnp.clip(1 - length + length**2 * grand_total(products.weights, *heads) / gap, 0, 1) ** 3
     kept = centring * gap
     if program.convex is not None:

@@ -167,6 +167,7 @@ def _errors(program: Program, scales: Scales, point: Point, found: Residuals) ->
     value = grand_total(program.constant, *found.costs)
     forces = jnp.abs(point.costates[1:]) * states[None] * program.share[:, None]
     turnover = jnp.minimum(grand_total(forces, *map(jnp.abs, found.costs)), scales.cost + jnp.abs(value))
+    turnover = turnover if program.folded is None else turnover + program.folded
     return Errors(
         value, peak(*misses), imbalance / (turnover + jnp.abs(value) + tiny), gap, turnover, scales.cost
     )

@@ -14,8 +14,21 @@ from jaxtyping import Array
 from ..relaxation.qp import Block, Cost, Point, Program
 from ..relaxation.sparsity import Pattern
 from .fusion import kernel
-from .lanes import apply, apply_transposed, grand_total, join, lane_count, pick, total, transpose, widen
+from .lanes import (
+    apply,
+    apply_transposed,
+    grand_total,
+    join,
+    lane_count,
+    largest,
+    pick,
+    total,
+    transpose,
+    widen,
+)
+from .optimality import Outcome
 from .recursions import affine_scan
+from .status import Status
 
 
 class _Split(NamedTuple):
@@ -31,6 +44,7 @@ def _split(program: Program) -> _Split:
     n, rank = program.state_size, program.feature_size
     passive = np.isin(np.arange(n), program.passive)
     felt = program.links.mask[~passive, n : n + rank].sum(0) > 0
+    # A program needs a feature, so one is kept even if none is felt.
     felt[0] |= not felt.any()
     return _Split(*map(np.flatnonzero, (~passive, passive, felt, ~felt)))
 
@@ -75,6 +89,8 @@ def reduced(program: Program) -> tuple[Program, Array]:
         return dataclasses.replace(block, matrix=pick(block.matrix, kept, 2))
 
     kept = _columns(program, split, gradient.shape[1], False)
+    drifts = costates[1:] * pick(program.defect, split.passive, 1)
+    pulls = pick(gradient - program.running.gradient, n + np.arange(program.feature_size), 1)
     smaller = dataclasses.replace(
         program,
         transition=pick(pick(program.transition, split.states, 1), kept, 2),
@@ -82,13 +98,14 @@ def reduced(program: Program) -> tuple[Program, Array]:
         defect=pick(program.defect, split.states, 1),
         running=cost(program.running.hessian, gradient, False),
         terminal=cost(program.terminal.hessian, program.terminal.gradient, True),
-        constant=grand_total(program.constant, costates[1:] * pick(program.defect, split.passive, 1)),
+        constant=grand_total(program.constant, drifts),
         blocks=tuple(map(rows, program.blocks)),
         initial=tuple(map(rows, program.initial)),
         features=pick(program.features, split.features, 1),
         weight_cost=program.weight_cost + total(prices, 1),
         excursion=pick(program.excursion, split.states, 0),
         passive=(),
+        folded=grand_total(jnp.abs(drifts), largest(jnp.abs(program.features * pulls[:, :, None, None]), -2)),
     )
     return smaller, costates
 
@@ -97,16 +114,18 @@ def without_passive(program: Program, costates: Array) -> Array:
     return pick(costates, _split(program).states, 1)
 
 
-def restored(program: Program, point: Point, costates: Array) -> Point:
-    """A point of the reduced program as one of `program`, given the costates that `reduced` found."""
-    split = _split(program)
+def restored(program: Program, outcome: Outcome, costates: Array) -> Outcome:
+    """The reduced program's outcome as one of `program`, given the costates that `reduced` found."""
+    split, point = _split(program), outcome.point
     order = np.argsort(np.concatenate([split.states, split.passive]))
     states = _simulated(program, point)
-    return dataclasses.replace(
+    point = dataclasses.replace(
         point,
         states=pick(join([point.states, states]), order, 1),
         costates=pick(join([point.costates, costates]), order, 1),
     )
+    overflowed = (outcome.status == Status.SOLVED) & ~jnp.isfinite(grand_total(states[-1:]))
+    return outcome._replace(point=point, status=jnp.where(overflowed, Status.INVALID_INPUT, outcome.status))
 
 
 @kernel

@@ -73,7 +73,8 @@ def solve_program(solver: Solver, program: Program, start: Start, tol: Array) ->
 
 
 def _working_size(program: Program) -> int:
-    """Roughly the numbers that a step reads, once the passive states are gone."""
+    """Roughly the numbers that a step reads without the passive states: the matrices, and a few arrays for
+    each weight and each row."""
     n, size = (count - len(program.passive) for count in program.links.shape)
     rows = sum(block.offset.size for block in program.blocks)
     weights = program.anchor.size * (program.feature_size + 6)
@@ -130,8 +131,7 @@ def _kernel(solver: Solver, program: Program, start: Start, tol: Array) -> Outco
     if program.passive:
         smaller, costates = presolve.reduced(program)
         start = start._replace(costates=presolve.without_passive(program, start.costates))
-        outcome = _kernel(solver, smaller, start, tol)
-        return outcome._replace(point=presolve.restored(program, outcome.point, costates))
+        return presolve.restored(program, _kernel(solver, smaller, start, tol), costates)
     program = packed(program)
     scales, outcome = _survey(program, start, tol)
     warm = None
