@@ -28,7 +28,13 @@ class _Tiling(NamedTuple):
 
 
 # By the number of instances in a tile on a CPU. A slow instance holds up only its own tile.
-_TILINGS = {64: _Tiling(1, 7e5), 32: _Tiling(1.1, 7e5), 16: _Tiling(1.35, 2.5e6), 1: _Tiling(2.1, math.inf)}
+_TILINGS = {
+    64: _Tiling(1, 7e5),
+    32: _Tiling(1.1, 7e5),
+    16: _Tiling(1.35, 2.5e6),
+    4: _Tiling(1.65, 2.5e6),
+    1: _Tiling(1.95, math.inf),
+}
 
 
 @dataclasses.dataclass(frozen=True)
