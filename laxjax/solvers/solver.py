@@ -1,6 +1,7 @@
 """What the solvers share: their settings, and the way in from one instance to a kernel over many."""
 
 import abc
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ from .scales import Scales, measure_scales
 from .status import RUNNING, Status
 from .tiles import run_in_lanes
 from .transitions import packed
+
+# This many vertices fill the vector registers by themselves, so where they are the work, tiles only slow it.
+_MANY_VERTICES = 24
 
 
 class Start(NamedTuple):
@@ -72,13 +76,14 @@ def solve_program(solver: Solver, program: Program, start: Start, tol: Array) ->
     return run_in_lanes(_kernel, (solver, program, start, tol), like, _working_size(program))
 
 
-def _working_size(program: Program) -> int:
-    """Roughly the numbers that a step reads without the passive states: the matrices, and a few arrays for
-    each weight and each row."""
+def _working_size(program: Program) -> float:
+    """Roughly the numbers that a step reads, without the passive states. It decides the width of a tile."""
     n, size = (count - len(program.passive) for count in program.links.shape)
-    rows = sum(block.offset.size for block in program.blocks)
+    # Beside its matrix, each row or weight has a few arrays of the iterate and the step.
+    rows = sum(block.offset.size for block in program.blocks) * (size + 4)
     weights = program.anchor.size * (program.feature_size + 6)
-    return len(program.defect) * size * (size + n) + weights + rows * (size + 4)
+    rest = len(program.defect) * size * (size + n) + rows
+    return math.inf if program.anchor.shape[-1] >= _MANY_VERTICES and weights > 4 * rest else weights + rest
 
 
 def _reference(program: Program, start: Start) -> Outcome:

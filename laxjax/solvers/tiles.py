@@ -42,7 +42,7 @@ class _Call:
     kernel: Callable[..., Any]
     arguments: Any
     results: tuple[jax.ShapeDtypeStruct, ...]
-    size: int
+    size: float
 
     def __call__(self, *leaves: Array) -> list[Array]:
         width = max(leaf.shape[-1] for leaf in leaves)
@@ -50,7 +50,7 @@ class _Call:
 
 
 def run_in_lanes(
-    kernel: Callable[..., T], arguments: tuple[PyTree, ...], like: T | None = None, size: int | None = None
+    kernel: Callable[..., T], arguments: tuple[PyTree, ...], like: T | None = None, size: float | None = None
 ) -> T:
     """Calls `kernel` on one instance, or under `vmap` on many.
 
@@ -107,7 +107,7 @@ def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
         return [jnp.moveaxis(a, -1, 0) for a in call(*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))]
 
 
-def _width(count: int, size: int) -> int:
+def _width(count: int, size: float) -> int:
     fitting = (width for width, tiling in _TILINGS.items() if width * size <= tiling.capacity)
     return min(fitting, key=lambda width: math.ceil(count / width) * width * _TILINGS[width].cost)
 
