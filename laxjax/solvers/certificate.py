@@ -2,14 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from ..relaxation.qp import Program
 from . import cones
 from .fusion import kernel
-from .lanes import apply_transposed, grand_total, join, lane_count, total, widen
+from .lanes import apply_transposed, grand_total, join, lane_count, total, transpose, widen
 from .optimality import excess_prices, feature_prices, minus_forces
+from .recursions import affine_scan
 from .scales import Scales
 
 
@@ -21,7 +21,10 @@ def adjoint(program: Program, running: Array, terminal: Array) -> tuple[Array, A
         gradient = data[1] + apply_transposed(data[0], costate)
         return gradient[:n], gradient
 
-    _, gradients = lax.scan(backward, terminal[0, :n], (program.transition, running), reverse=True)
+    data = (program.transition, running)
+    gradients = affine_scan(backward, terminal[0, :n], data, lambda d: transpose(d[0][:, :n]), reverse=True)[
+        1
+    ]
     return join([gradients[:, :n], terminal[:, :n]], 0), gradients
 
 

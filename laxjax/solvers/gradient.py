@@ -15,6 +15,7 @@ from .certificate import adjoint
 from .first_order import Epoch, iterate
 from .lanes import apply, choose, grand_total, join, per_instance, total
 from .optimality import Outcome, cost_gradients, feature_prices, minus_forces, row_values
+from .recursions import affine_scan
 from .riccati import Damping
 from .scales import Scales
 from .solver import Solver, Warm
@@ -36,9 +37,8 @@ def _trajectory(program: Program, inputs: Inputs) -> tuple[Array, Array]:
         return apply(data[0], vector) + data[1], vector
 
     first = jnp.pad(inputs.start[None], ((program.state_size - 1, 0), (0, 0)))
-    last, vectors = lax.scan(
-        forward, first, (program.transition, program.defect, join([moved, inputs.direct]))
-    )
+    data = (program.transition, program.defect, join([moved, inputs.direct]))
+    last, vectors = affine_scan(forward, first, data, lambda stage: stage[0][:, : len(first)])
     return vectors, join([last[None], inputs.final])
 
 
