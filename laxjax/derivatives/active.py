@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ..relaxation.qp import Cost, Point, Program
 from ..solvers import riccati
+from ..solvers.fusion import kernel
 from ..solvers.lanes import join, lane_count, largest, total, widen
 from ..solvers.optimality import as_point, excess_prices, minus_forces, residuals, row_changes
 from ..solvers.scales import measure_scales
@@ -92,18 +93,25 @@ def _solve(program: Program, active: Active, right: Point) -> Point:
         weight_cost=-right.weights,
     )
 
+    return _refined(linear, factors, stiffness, active.support, right)
+
+
+@kernel
+def _refined(
+    linear: Program, factors: riccati.Factors, stiffness: list[Array], support: Array, right: Point
+) -> Point:
     def refine(_: int, state: tuple[Point, Point]) -> tuple[Point, Point]:
         found = residuals(linear, state[0])
         forces = [-s * rows for s, rows in zip(stiffness, found.rows, strict=True)]
         prices = jnp.where(
-            active.support, found.prices, total(factors.weights.portion * found.prices, -2)[..., None, :]
+            support, found.prices, total(factors.weights.portion * found.prices, -2)[..., None, :]
         )
         step = riccati.solve(
             linear, factors, *minus_forces(linear, found.gradients, forces), prices, found.defect
         )
         changes = row_changes(linear, step.running, step.terminal)
         duals = tuple(f - s * change for f, s, change in zip(forces, stiffness, changes, strict=True))
-        change = as_point(linear, step._replace(weights=jnp.where(active.support, step.weights, 0)), duals)
+        change = as_point(linear, step._replace(weights=jnp.where(support, step.weights, 0)), duals)
         return jax.tree.map(jnp.add, state[0], change), change
 
     zero = jax.tree.map(jnp.zeros_like, right)

@@ -98,10 +98,13 @@ _stationary.defjvp(_stationary_rule, symbolic_zeros=True)
 
 
 def _on_active_set(
-    problem: Transcription, point: Point, move: Callable[[Transcription, Point, Program, Active], Point]
+    problem: Transcription,
+    point: Point,
+    move: Callable[[Transcription, Point, Program, Active], Point],
+    shared: Transcription | None = None,
 ) -> Point:
     """Applies `move` to the point in the form where every active constraint is a smooth equation."""
-    fixed, point = lax.stop_gradient((problem, point))
+    fixed, point = lax.stop_gradient((problem if shared is None else shared, point))
     program = _with_sizes(fixed, expand(fixed, point))
     active = find_active(program, point)
     if all(side is None for side in active.sides):
@@ -130,15 +133,18 @@ def newton_step(problem: Transcription, point: Point) -> Point:
 
 
 @jax.custom_jvp
-def optimal_point(problem: Transcription, point: Point) -> Point:
-    """`point`, differentiable as the solution of `problem`."""
+def optimal_point(problem: Transcription, point: Point, shared: Transcription | None = None) -> Point:
+    """`point`, differentiable as the solution of `problem`.
+
+    `shared` is the same problem before `frozen_unless`, which under `vmap` copies it for every instance.
+    """
     return point
 
 
 def _point_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    problem, point = primals
-    return optimal_point(problem, point), along(
-        lambda p: _on_active_set(p, point, _stationary), problem, tangents[0]
+    problem, point, shared = primals
+    return optimal_point(*primals), along(
+        lambda p: _on_active_set(p, point, _stationary, shared), problem, tangents[0]
     )
 
 

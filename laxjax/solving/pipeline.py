@@ -134,7 +134,7 @@ def solution_of(request: Request, strict: bool = True) -> Solution:
     ok, layout, n = result.status == Status.SOLVED, request.problem.layout, len(request.problem.x0)
     problem, n = frozen_unless(ok, request.problem), n - layout.free_time
     if refined is None:
-        point = optimal_point(problem, result.point)
+        point = optimal_point(problem, result.point, lax.stop_gradient(request.problem))
     else:
         point, vertices = curved_point(problem, Refined(result.point, refined, result.errors))
         problem = dataclasses.replace(problem, vertices=vertices)
