@@ -228,8 +228,8 @@ class Transcription(eqx.Module):
                 velocities, costs = jax.vmap(
                     lambda u: (model.dynamics(now, x, u), self.priced_cost(now, x, u))
                 )(others)
-                velocity = velocity + (features[:, None] * (velocities - velocity[None])).sum(0)
-                cost = cost + (features * (costs - cost)).sum()
+                velocity = velocity + matrix_times((velocities - velocity[None]).T, features)
+                cost = cost + matrix_times((costs - cost)[None], features)[0]
             if probe is not None:
                 velocity = velocity + probe[0] * model.dynamics(now, x, probe[1])
                 cost = cost + probe[0] * self.priced_cost(now, x, probe[1])

@@ -81,12 +81,13 @@ def joined(parts: Sequence[Array], axis: int = 0) -> Array:
 
 def matrix_times(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, over any leading axes. XLA hands a sum to a library that is slow on short ones."""
-    products = matrix * vector[..., None, :]
-    if not 0 < products.shape[-1] <= _SHORT_SUM:
-        return products.sum(-1)
-    return functools.reduce(
-        jnp.add, (matrix[..., i] * vector[..., i : i + 1] for i in range(vector.shape[-1]))
-    )
+    count = vector.shape[-1]
+    if not 0 < count <= _SHORT_SUM:
+        return (matrix * vector[..., None, :]).sum(-1)
+    if matrix.ndim == 2 and 1 < len(matrix) <= _SHORT_SUM // count:
+        # Row by row, or the transpose of each broadcast would be such a sum.
+        return jnp.concatenate([matrix_times(row[None], vector) for row in matrix])
+    return functools.reduce(jnp.add, (matrix[..., i] * vector[..., i : i + 1] for i in range(count)))
 
 
 def cartesian(parts: Sequence[Numbers], limit: int = MAX_VERTICES) -> Numbers:
