@@ -23,7 +23,7 @@ from .lanes import (
     identity,
     inner,
     join,
-    peak,
+    smallest,
     transpose,
     widen,
 )
@@ -175,7 +175,8 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
     if program.free_start:
         start = start + jnp.diag(jnp.arange(n) == n - 1).astype(dtype)[:, :, None] * damping.start[None, None]
         least = jnp.minimum(least, jnp.sign(start[-1, -1]))
-    definite = jnp.minimum(least, -peak(-pivots)) > -100 * jnp.finfo(dtype).eps
+    positive = jnp.minimum(least[None], pivots) > -100 * jnp.finfo(dtype).eps
+    definite = smallest(positive.astype(dtype), 0) > 0
     return Factors(weights, running, terminal, start, None if program.convex is None else definite)
 
 
