@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from harness.cases import GEAR, MASSES, Case
-from harness.compiled import time_batch
+from harness.compiled import time_batches
 from harness.ours import problem_of
 from harness.page import Run, duration, megabytes, ratio, table, worst
 from harness.processes import measure
@@ -49,7 +49,8 @@ def derivatives(case: Case, count: int) -> dict[str, Timing]:
     functions = {"value": value, "gradient": jax.value_and_grad(value, (0, 1)), "vjp": vjp(lj.ADMM())}
     if case == GEAR:
         functions["few steps"] = vjp(lj.ADMM(max_steps=_FEW_STEPS))
-    return {name: time_batch(function, case.states(count), params) for name, function in functions.items()}
+    timings = time_batches([(function, case.states(count)) for function in functions.values()], params)
+    return dict(zip(functions, timings, strict=True))
 
 
 def _vjp_error(case: Case, gradients: np.ndarray, step: float = 1e-5) -> str:

@@ -1,16 +1,15 @@
 """What ten times the steps, the vertices or the batch costs, and what one infeasible state costs."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 from harness import ours
 from harness.cases import GEAR, LONG_GEAR, MASSES, Case
-from harness.compiled import buffer_bytes, compiled
+from harness.compiled import time_batches
 from harness.page import Run, duration, megabytes, ratio, table, worst
 from harness.processes import measure
-from harness.timing import errors, in_turns
+from harness.timing import Timing, errors
 from peers.reference import reference
 
 import laxjax as lj
@@ -20,13 +19,8 @@ PACKAGES = ()
 _DOOMED = np.array([0, 0, 0, 0, 0, 3.0, 3.0, 0])
 
 
-def _batch(case: Case, x0s: np.ndarray) -> Any:
-    problem = ours.problem_of(case)
-    return compiled(jax.vmap(lambda x0: lj.value(problem, x0)), x0s)[0]
-
-
-def _waiting(run: Callable, x0s: np.ndarray) -> Callable[[], object]:
-    return lambda: run(x0s).block_until_ready()
+def _value(case: Case) -> Callable:
+    return functools.partial(lj.value, ours.problem_of(case))
 
 
 def one_infeasible(count: int) -> tuple[float, float, float]:
@@ -34,17 +28,12 @@ def one_infeasible(count: int) -> tuple[float, float, float]:
     clean = MASSES.states(count)
     spoilt = clean.copy()
     spoilt[count // 2] = _DOOMED
-    run = _batch(MASSES, clean)
-    return *in_turns([_waiting(run, clean), _waiting(run, spoilt)], 8), float(run(spoilt)[count // 2])
+    without, with_one = time_batches([(_value(MASSES), clean), (_value(MASSES), spoilt)])
+    return without.each * count, with_one.each * count, float(with_one.values[count // 2])
 
 
-def growth(sizes: list[tuple[Case, int]]) -> list[tuple[float, int, np.ndarray]]:
-    """The time, the bytes of the buffers and the values of each batch."""
-    batches = [(_batch(case, case.states(count)), case.states(count)) for case, count in sizes]
-    times = in_turns([_waiting(*batch) for batch in batches], 12)
-    return [
-        (t, buffer_bytes(run), np.asarray(run(x0s))) for t, (run, x0s) in zip(times, batches, strict=True)
-    ]
+def growth(sizes: list[tuple[Case, int]]) -> list[Timing]:
+    return time_batches([(_value(case), case.states(count)) for case, count in sizes])
 
 
 def report(run: Run) -> str:
@@ -56,10 +45,10 @@ def report(run: Run) -> str:
         f"{10 * count} states": (GEAR, 10 * count),
     }
     found = measure(growth, list(sizes.values()))
-    for (name, size), (seconds, buffers, values) in zip(sizes.items(), found, strict=True):
-        time = duration(seconds), ratio(seconds / found[0][0])
-        memory = megabytes(buffers), ratio(buffers / found[0][1])
-        rows.append((name, *time, *memory, worst(errors(values, reference(*size).values))))
+    for (name, (case, size)), timing in zip(sizes.items(), found, strict=True):
+        time = duration(timing.each * size), ratio(timing.each * size / (found[0].each * count))
+        memory = megabytes(timing.buffers), ratio(timing.buffers / found[0].buffers)
+        rows.append((name, *time, *memory, worst(errors(timing.values, reference(case, size).values))))
     without, with_one, value = measure(one_infeasible, run.count(1024))
     verdict = "certified infeasible" if value == np.inf else f"**not certified: its value is {value}**"
     return "\n\n".join(
