@@ -22,9 +22,9 @@ def adjoint(program: Program, running: Array, terminal: Array) -> tuple[Array, A
         return gradient[:n], gradient
 
     data = (program.transition, running)
-    gradients = affine_scan(backward, terminal[0, :n], data, lambda d: transpose(d[0][:, :n]), reverse=True)[
-        1
-    ]
+    _, gradients = affine_scan(
+        backward, terminal[0, :n], data, lambda stage: transpose(stage[0][:, :n]), reverse=True
+    )
     return join([gradients[:, :n], terminal[:, :n]], 0), gradients
 
 

@@ -6,7 +6,7 @@ It rests on an undocumented attribute of XLA, and this is its only use. Results 
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -14,18 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from .switches import switched
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _enabled = contextvars.ContextVar("fusion", default=False)
 
 
-@contextlib.contextmanager
-def fusing(enabled: bool) -> Iterator[None]:
-    token = _enabled.set(enabled)
-    try:
-        yield
-    finally:
-        _enabled.reset(token)
+def fusing(enabled: bool) -> contextlib.AbstractContextManager[None]:
+    return switched(_enabled, enabled)
 
 
 def _is_operand(leaf: Any) -> bool:

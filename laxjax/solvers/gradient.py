@@ -14,7 +14,7 @@ from . import cones
 from .certificate import adjoint
 from .first_order import Epoch, iterate
 from .lanes import apply, choose, grand_total, join, per_instance, total
-from .optimality import Outcome, cost_gradients, feature_prices, minus_forces, row_values
+from .optimality import Outcome, cost_gradients, feature_changes, feature_prices, minus_forces, row_values
 from .recursions import affine_scan
 from .riccati import Damping
 from .scales import Scales
@@ -30,7 +30,7 @@ Inputs = Damping
 
 def _trajectory(program: Program, inputs: Inputs) -> tuple[Array, Array]:
     """The stage vectors that the inputs lead to."""
-    moved = total(program.features * (inputs.weights - program.anchor)[:, None], (2, 3))
+    moved = feature_changes(program, inputs.weights)
 
     def forward(state: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         vector = join([state, data[2]])

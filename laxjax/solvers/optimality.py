@@ -76,8 +76,13 @@ class Outcome(NamedTuple):
     steps: Array
 
 
+def feature_changes(program: Program, weights: Array) -> Array:
+    """How far these weights move the features from the reference."""
+    return total(program.features * (weights - program.anchor)[:, None], (2, 3))
+
+
 def stage_vectors(program: Program, point: Point) -> tuple[Array, Array]:
-    features = total(program.features * (point.weights - program.anchor)[:, None], (2, 3))
+    features = feature_changes(program, point.weights)
     return join([point.states[:-1], features, point.direct]), join([point.states[-1:], point.final])
 
 

@@ -26,7 +26,7 @@ from .lanes import (
     transpose,
     widen,
 )
-from .optimality import Outcome
+from .optimality import Outcome, feature_changes
 from .recursions import affine_scan
 from .status import Status
 
@@ -132,7 +132,7 @@ def restored(program: Program, outcome: Outcome, costates: Array) -> Outcome:
 def _simulated(program: Program, point: Point) -> Array:
     split, n = _split(program), program.state_size
     rows = pick(program.transition, split.passive, 1)
-    features = total(program.features * (point.weights - program.anchor)[:, None], (2, 3))
+    features = feature_changes(program, point.weights)
     pushes = apply(rows[:, :, n:], join([features, point.direct])) + pick(program.defect, split.passive, 1)
     pushes = pushes + apply(pick(rows, split.states, 2), point.states[:-1])
 

@@ -7,7 +7,7 @@ its entry, from which it runs as usual. That is about three times the work, in `
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .lanes import apply, identity, inner, lane_count, transpose, widen
+from .switches import switched
 
 #: The shortest horizon that is cut into blocks.
 LONG_HORIZON = 128
@@ -25,17 +26,8 @@ Step = Callable[[Array, Any], tuple[Array, Any]]
 _allowed = contextvars.ContextVar("blocks", default=False)
 
 
-@contextlib.contextmanager
-def allowing_blocks() -> Iterator[None]:
-    token = _allowed.set(True)
-    try:
-        yield
-    finally:
-        _allowed.reset(token)
-
-
-def _length(data: Any) -> int:
-    return len(jax.tree.leaves(data)[0])
+def allowing_blocks() -> contextlib.AbstractContextManager[None]:
+    return switched(_allowed, True)
 
 
 def scan(
@@ -47,7 +39,7 @@ def scan(
     reverse: bool,
 ) -> tuple[Array, Any]:
     """`lax.scan`, where `cross(carry, summarise(some stages' data))` is the carry after those stages."""
-    steps = _length(data)
+    steps = len(jax.tree.leaves(data)[0])
     if not _allowed.get() or steps < LONG_HORIZON:
         return lax.scan(step, start, data, reverse=reverse)
     size = math.isqrt(steps // 2)
