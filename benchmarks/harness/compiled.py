@@ -1,6 +1,5 @@
 """Compiles and times JAX functions inside a measuring process."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,27 +23,27 @@ def buffer_bytes(executable: Any) -> int:
     return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
 
 
-def time_batch(function: Callable, x0s: np.ndarray, *shared: Any) -> Timing:
-    """Times `jit(vmap(function))` over the states."""
+def _batch(
+    function: Callable, x0s: np.ndarray, shared: tuple
+) -> tuple[Callable[[], Any], Callable[..., Timing]]:
+    """A call of `jit(vmap(function))` that is waited for, and a maker of its `Timing`."""
     run, setup = compiled(jax.vmap(function, (0, *[None] * len(shared))), x0s, *shared)
     arguments = jax.device_put((x0s, *shared))
-    values, seconds = best_time(lambda: jax.block_until_ready(run(*arguments)))
-    return Timing(setup, seconds / len(x0s), jax.device_get(values), peak_memory(), buffer_bytes(run))
+
+    def timing(values: Any, seconds: float) -> Timing:
+        return Timing(setup, seconds / len(x0s), jax.device_get(values), peak_memory(), buffer_bytes(run))
+
+    return lambda: jax.block_until_ready(run(*arguments)), timing
 
 
-def _waited(run: Callable, arguments: tuple) -> Any:
-    return jax.block_until_ready(run(*arguments))
+def time_batch(function: Callable, x0s: np.ndarray, *shared: Any) -> Timing:
+    """Times `jit(vmap(function))` over the states."""
+    call, timing = _batch(function, x0s, shared)
+    return timing(*best_time(call))
 
 
 def time_batches(batches: Sequence[tuple[Callable, np.ndarray]], *shared: Any) -> list[Timing]:
     """As `time_batch` for several functions with their states, timed in turns so that their ratios hold."""
-    runs = [compiled(jax.vmap(f, (0, *[None] * len(shared))), x0s, *shared) for f, x0s in batches]
-    calls = [
-        functools.partial(_waited, run, jax.device_put((x0s, *shared)))
-        for (run, _), (_, x0s) in zip(runs, batches, strict=True)
-    ]
-    times = in_turns(calls, 12)
-    return [
-        Timing(setup, seconds / len(x0s), jax.device_get(call()), peak_memory(), buffer_bytes(run))
-        for (run, setup), (_, x0s), call, seconds in zip(runs, batches, calls, times, strict=True)
-    ]
+    prepared = [_batch(function, x0s, shared) for function, x0s in batches]
+    times = in_turns([call for call, _ in prepared], 12)
+    return [timing(call(), seconds) for (call, timing), seconds in zip(prepared, times, strict=True)]
