@@ -70,6 +70,20 @@ def either(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def with_entry(integers: Array, index: Array | int, value: Array | int) -> Array:
+    """`integers.at[index].set(value)`, without a scatter.
+
+    XLA's CPU backend updates a scatter's operand in place even where the same buffer holds its indices, as it
+    does when both are equal arrays of integers. So laxjax never scatters into integers.
+    """
+    return jnp.where(jnp.arange(len(integers)) == index % len(integers), value, integers)
+
+
+def nan_aware_max(a: Array, axis: int | None = None) -> Array:
+    """The maximum, or NaN if any entry is. XLA's CPU library drops NaN from the extrema of large arrays."""
+    return jnp.where(jnp.isnan(a).any(axis), jnp.nan, a.max(axis))
+
+
 def joined(parts: Sequence[Array], axis: int = 0) -> Array:
     """Concatenates without the empty parts.
 

@@ -9,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .arrays import INFINITE, Numbers, as_floats, is_concrete, is_finite, namespace, require, safe_norm
+from .arrays import (
+    INFINITE,
+    Numbers,
+    as_floats,
+    is_concrete,
+    is_finite,
+    namespace,
+    require,
+    safe_norm,
+    with_entry,
+)
 from .base import Rows, Set
 from .limits import MAX_VERTICES, check_size
 
@@ -150,7 +160,7 @@ def _active_rows(A: Array, b: Array, y: Array) -> tuple[Array, Bool[Array, ""]]:
         slot = jnp.where(enters, jnp.argmin(active), jnp.argmin(ratios))
         x = jnp.where(free, x - length * direction, x)
         forces = (forces - length * shift).at[slot].set(jnp.where(enters, force + length, 0))
-        active = active.at[slot].set(jnp.where(enters, entering, -1))
+        active = with_entry(active, slot, jnp.where(enters, entering, -1))
         entering = jnp.where(enters, worst(x, active), entering)
         return x, active, forces, entering, jnp.where(enters, 0, force + length), length < jnp.inf, count + 1
 

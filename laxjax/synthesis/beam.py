@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..sets.arrays import with_entry
 from .limits import Limits
 from .menu import Menu
 from .mixture import Mixture, negligible
@@ -83,7 +84,7 @@ def beam(mixture: Mixture, menu: Menu, limits: Limits, guide: Guide, width: int)
         since, switches = jnp.where(changes, times[k], path.since), path.switches + changes
         release = jnp.clip((times < limits.release(times, since, switches)).sum(), k + 1, steps)
         state, (miss, score, position) = guide.extend(path.state, k, g, mode, release)
-        modes, switching = path.mode.at[g].set(mode), path.switching | changes
+        modes, switching = with_entry(path.mode, g, mode), path.switching | changes
         path = _Path(state, modes, since, switches, switching, path.alive & allowed)
 
         defined, top = jnp.isfinite(score) & jnp.isfinite(miss), jnp.finfo(score.dtype).max
@@ -100,7 +101,7 @@ def beam(mixture: Mixture, menu: Menu, limits: Limits, guide: Guide, width: int)
     def children(path: _Path, k: Array, g: Array) -> tuple[Array, Rating, Array, Array]:
         modes, held = shortlist[k, g], path.mode[g]
         if count > _SHORTLIST:
-            modes = modes.at[-1].set(jnp.where((modes == held).any(), modes[-1], held))
+            modes = with_entry(modes, -1, jnp.where((modes == held).any(), modes[-1], held))
         paths, rating, kind = jax.vmap(child, (None, None, None, 0))(path, k, g, modes)
         found = (modes, rating, paths.alive, kind)
         if len(modes) <= _CHILDREN:

@@ -61,7 +61,8 @@ class Modes(eqx.Module):
             lambda part, y, _: part.mode(y).sum(keepdims=True), u, jnp.asarray(self.simplices)
         )
         numbers = digits.astype(jnp.int32) * self._strides()[0]
-        return jax.ops.segment_sum(numbers, np.array(self.simplices), self.groups)
+        members = np.arange(self.groups)[:, None] == np.array(self.simplices)[None]
+        return jnp.where(members, numbers[None], 0).sum(1, dtype=jnp.int32)
 
     def project(self, y: Float[Array, " m"], mode: Int[Array, " G"]) -> Float[Array, " m"]:
         """The control nearest to `y` in `mode`."""

@@ -158,7 +158,8 @@ def _nudged(menu: Menu, sequence: Array, tried: Array) -> tuple[Array, Array, Ar
     differs = (neighbours != sequence[None]) & ~menu.tied[None]
     leaning = jnp.where(differs.any(2) & ~tried, jnp.where(differs, shares, 1).min(2), -1)
     side, k = jnp.unravel_index(leaning.argmax(), leaning.shape)
-    return sequence.at[k].set(neighbours[side, k]), tried.at[:, k].set(True), leaning.max() >= 0
+    moved = jnp.arange(len(sequence)) == k
+    return jnp.where(moved[:, None], neighbours[side], sequence), tried | moved[None], leaning.max() >= 0
 
 
 def polish(judge: Judge, menu: Menu, problem: Transcription, trials: Trial) -> Trial:

@@ -67,7 +67,7 @@ def shift_switches(judge: Judge, menu: Menu, trial: Trial) -> Trial:
     def search(state: tuple[Trial, Array, Array, Array]) -> tuple[Trial, Array, Array, Array]:
         trial, count, idle, _ = state
         begins = jnp.append(True, (jnp.diff(trial.sequence, axis=0) != 0).any(1))
-        starts = jnp.nonzero(begins, size=steps, fill_value=steps)[0]
+        starts = jnp.sort(jnp.where(begins, jnp.arange(steps), steps))
         windows = 1 + jnp.maximum(begins.sum() - 2 - _WINDOW + stride, 0) // stride
         first = 1 + count % windows * stride
 
