@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .problem import Problem, bind, freeze
-from .sets.arrays import as_floats, either, require
+from .sets.arrays import as_floats, either, nan_aware_max, require
 from .solvers.solver import Solver
 from .solvers.status import Status
 from .solving.entry import DEFAULT_SOLVER, prepare
@@ -197,8 +197,7 @@ class Controller:
 
         times, states, controls, *reports = lax.scan(advance, (self.start(x0, params), x0), length=steps)[1]
         times, states = jnp.append(model.times[0], times), jnp.concatenate([x0[None], states])
-        violation = jnp.where(
-            jnp.isfinite(states).all(), jax.vmap(model.node_violation)(times, states).max(), jnp.nan
-        )
+        violation = nan_aware_max(jax.vmap(model.node_violation)(times, states))
+        violation = jnp.where(jnp.isfinite(states).all(), violation, jnp.nan)
         switches = (jnp.diff(jax.vmap(model.controls.mode)(controls), axis=0) != 0).any(1).sum()
         return ClosedLoop(times, states, controls, violation, switches, *reports)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..sets import Box, Set
-from ..sets.arrays import Numbers
+from ..sets.arrays import Numbers, nan_aware_max
 from .schemes import Scheme
 from .terms import Constraint, Norm, is_price
 from .tracing import Traced
@@ -90,7 +90,7 @@ def _total(cost: Callable, norms: tuple[Norm, ...], *args: Array) -> Scalar:
 
 def _violation(constraints: tuple[Constraint, ...], t: Scalar, x: State) -> Scalar:
     distances = [item.set.distance(item.fn(t, x)) for item in constraints if item.penalty is None]
-    return jnp.stack([jnp.zeros((), x.dtype), *distances]).max()
+    return nan_aware_max(jnp.stack([jnp.zeros((), x.dtype), *distances]))
 
 
 def _penalty(constraints: tuple[Constraint, ...], t: Scalar, x: State) -> Scalar:

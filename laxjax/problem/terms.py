@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..sets import Set
-from ..sets.arrays import Numbers, as_floats, require, safe_norm
+from ..sets.arrays import Numbers, as_floats, nan_aware_max, require, safe_norm
 from .frozen import as_function
 from .tracing import Traced
 
@@ -67,11 +67,14 @@ class Norm(eqx.Module):
         )
 
     def __call__(self, *args: Any) -> Float[Array, ""]:
-        y = jnp.ravel(jnp.asarray(self.fn(*args)))
+        return self.of(jnp.ravel(jnp.asarray(self.fn(*args))))
+
+    def of(self, y: Float[Array, " size"]) -> Float[Array, ""]:
+        """The weighted norm of `y`."""
         if self.ord == 2:
             return self.weight * safe_norm(y)
         sizes = jnp.where(y == 0, 0, jnp.abs(y))
-        return self.weight * (sizes.sum() if self.ord == 1 else sizes.max(initial=0))
+        return self.weight * (sizes.sum() if self.ord == 1 else nan_aware_max(jnp.append(sizes, 0)))
 
 
 class Cost(eqx.Module):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..problem import Model, node_weights
 from ..sets import factors
-from ..sets.arrays import Numbers, joined, matrix_times, namespace, require, safe_norm
+from ..sets.arrays import Numbers, joined, matrix_times, namespace, require
 from .conic import RowBuilder, epigraph_size, softening_size
 from .controls import Role, first_vertices, traced
 from .duration import with_duration
@@ -111,8 +111,7 @@ class Transcription(eqx.Module):
         for norm, lifting in zip(self.model.running_norms, self.layout.liftings, strict=True):
             rest = np.setdiff1d(np.arange(traced(norm).shape[0]), np.array(lifting.outputs, int))
             if rest.size:
-                y = norm.fn(t, x, u)[rest]
-                cost = cost + norm.weight * (safe_norm(y) if norm.ord == 2 else jnp.linalg.norm(y, norm.ord))
+                cost = cost + norm.of(norm.fn(t, x, u)[rest])
         return cost
 
     def _bulge(self, t: Array, x: Array, u: Array) -> Array:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +58,11 @@ def require(condition: Any, message: str) -> None:
 
 def is_finite(bound: Numbers) -> Numbers:
     return abs(bound) < INFINITE
+
+
+def all_finite(tree: Any) -> Array:
+    floats = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, float) or eqx.is_inexact_array(leaf)]
+    return jnp.stack([jnp.array(True), *(jnp.isfinite(leaf).all() for leaf in floats)]).all()
 
 
 def safe_norm(y: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..relaxation.qp import Point, Program
 from . import cones, presolve
 from .fusion import kernel
-from .lanes import apply, lane_count, peak, widen
+from .lanes import apply, grand_total, lane_count, peak, widen
 from .optimality import Errors, Outcome, Residuals, inspect
 from .scales import Scales, measure_scales
 from .status import RUNNING, Status
@@ -121,7 +121,8 @@ def _survey(program: Program, start: Start, tol: Array) -> tuple[Scales, Outcome
     width = lane_count(program, start, tol)
     scales, outcome = widen((measure_scales(program), _reference(program, start)), width)
     status = jnp.where(_starts_outside(program, scales, tol), Status.INFEASIBLE, RUNNING)
-    status = jnp.where(jnp.isfinite(scales.cost + program.constant), status, Status.INVALID_INPUT)
+    defined = jnp.isfinite(grand_total(scales.cost, program.constant, *(b.offset for b in program.initial)))
+    status = jnp.where(defined, status, Status.INVALID_INPUT)
     return scales, outcome._replace(status=jnp.where(outcome.status == RUNNING, status, outcome.status))
 
 

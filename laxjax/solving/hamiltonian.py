@@ -66,7 +66,7 @@ def _cheapest_vertex(problem: Transcription) -> Array:
 
     costs = jax.vmap(jax.vmap(cost))(problem.candidates(problem.vertices, zero[None][:0]))
     best = costs[0].min() + (costs[1:].min(1) - costs[1:, 0]).sum()
-    return jnp.where(model.valid(), best, jnp.nan)
+    return jnp.where(model.valid() & ~jnp.isnan(costs).any(), best, jnp.nan)
 
 
 def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = None) -> Float[Array, ""]:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..relaxation.expansion import Values, evaluate
 from ..relaxation.qp import Point, Program
 from ..relaxation.transcription import Transcription
-from ..sets.arrays import either
+from ..sets.arrays import all_finite, either
 from . import elastic
 
 _SHORTEST = 2.0**-12
@@ -94,11 +94,10 @@ def search(
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length = state[0] / 2
-        reached = (
-            merit.figures(program, evaluate(problem, between(step.start, step.end, length))) @ merit.weights
-        )
+        values = evaluate(problem, between(step.start, step.end, length))
+        reached = merit.figures(program, values) @ merit.weights
         bar = jnp.where(length == 1, worst, merit.present) + step.noise - 0.02 * length * step.decrease
-        return length, reached, jnp.isfinite(reached) & (reached <= bar)
+        return length, reached, all_finite((values, reached)) & (reached <= bar)
 
     start = (jnp.full_like(worst, 2), worst, jnp.array(False))
     length, reached, found = lax.while_loop(lambda s: wanted & ~s[2] & (s[0] > _SHORTEST), attempt, start)

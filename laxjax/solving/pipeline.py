@@ -15,13 +15,14 @@ from ..problem import Frozen
 from ..relaxation.duration import stretched_times
 from ..relaxation.qp import Point
 from ..relaxation.transcription import Transcription
+from ..sets.arrays import all_finite
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .optimise import optimise
 from .refinement import refine, with_slots
 from .result import Beginning, Result
 from .solution import Carried, Solution
-from .starting import Guess, all_finite, begin
+from .starting import Guess, begin
 
 
 class Request(NamedTuple):

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..relaxation.expansion import resting_point
 from ..relaxation.qp import Point
 from ..relaxation.transcription import Stage, Transcription
-from ..sets.arrays import Numbers, as_floats, either, joined, require
+from ..sets.arrays import Numbers, all_finite, as_floats, either, joined, require
 from ..solvers.status import RUNNING, Status
 from .result import Beginning
 from .solution import Solution
@@ -33,11 +33,6 @@ class Guess(eqx.Module):
     def __init__(self, states: Any = None, controls: Any = None):
         self.states = None if states is None else as_floats(states, "guess.states")
         self.controls = None if controls is None else as_floats(controls, "guess.controls")
-
-
-def all_finite(tree: Any) -> Array:
-    floats = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, float) or eqx.is_inexact_array(leaf)]
-    return jnp.stack([jnp.array(True), *(jnp.isfinite(leaf).all() for leaf in floats)]).all()
 
 
 def _shaped(array: Array, shape: tuple[int, int], name: str, dtype: Any) -> Array:

@@ -64,5 +64,6 @@ class Judge(NamedTuple):
         excess = self.allowances.excesses(model, model.times, path.states)[1:].max()
         strayed = jnp.maximum(safe_norm(path.states - mixture.states).max() - self.tolerance, 0)
         faults = jnp.stack([excess, strayed, path.cost + self.switch_price * switches])
-        faults = jnp.append(~met, jnp.where(jnp.isfinite(faults).all(), faults, jnp.inf))
+        defined = jnp.isfinite(faults).all() & ~jnp.isnan(path.violation)
+        faults = jnp.append(~met, jnp.where(defined, faults, jnp.inf))
         return Trial(controls, sequence, path.states, path.cost, faults)

@@ -55,7 +55,7 @@ def menu_of(mixture: Mixture) -> Menu:
         shares,
         controls,
         offered,
-        (jnp.ptp(own_rates, axis=2) <= small).all(-1),
+        (jnp.ptp(own_rates, axis=2) <= small).all(-1) & jnp.isfinite(own_rates).all((2, 3)),
         vertex_modes,
         vertex_rates - jnp.take_along_axis(targets, vertex_modes[..., None], 2),
         errors.at[..., -1].max(0),  # a mean control that costs less than the mixture is no error

@@ -168,6 +168,7 @@ def least_cost(judge: Judge, menu: Menu, outlook: Outlook, stance: Stance) -> Gu
         strayed = jnp.maximum(safe_norm(error) / jnp.maximum(judge.tolerance, 1e-30) - 1, 0)
         miss = jnp.maximum(missed, jnp.where(stance.lenient, 0, excess + strayed / (1 + strayed)))
         state = either(g == groups - 1, (following, u, cost, miss), (x, u, spent, missed))
+        score = jnp.where(jnp.isfinite(following).all(), score, jnp.inf)
         return state, Rating(miss, score, fingerprint(error / outlook.noise))
 
     moves, zero = outlook.effects[..., :-1], jnp.zeros_like(judge.scale)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..problem import Constraint, Model, rollout
 from ..relaxation.transcription import Transcription
-from ..sets.arrays import Numbers, is_concrete, safe_norm
+from ..sets.arrays import Numbers, is_concrete, nan_aware_max, safe_norm
 from .mixture import Mixture
 
 
@@ -106,14 +106,14 @@ class Allowances(NamedTuple):
         )
 
     def excess(self, model: Model, t: Array, x: Array, terminal: bool = False) -> Float[Array, ""]:
-        """How many allowances too far the worst constraint lies; zero if all are met."""
+        """How many allowances too far the worst constraint lies: zero if all are met, infinite for NaN."""
         items = model.terminal_constraints if terminal else model.constraints
         misses = [
             item.set.distance(item.fn(t, x)) / allowance - 1
             for item, allowance in zip(items, self.terminal if terminal else self.path, strict=True)
             if item.penalty is None
         ]
-        return jnp.stack([jnp.zeros((), x.dtype), *misses]).max()
+        return jnp.nan_to_num(jnp.stack([jnp.zeros((), x.dtype), *misses]), nan=jnp.inf, posinf=jnp.inf).max()
 
     def excesses(self, model: Model, times: Array, states: Array) -> Float[Array, " K+1"]:
         path = jax.vmap(lambda t, x: self.excess(model, t, x))(times, states)
@@ -124,7 +124,7 @@ def plan_of(mixture: Mixture, schedule: Schedule, allowed_deviation: Numbers) ->
     model, (times, controls, valid) = mixture.model, schedule
     path = rollout(model, mixture.x0, controls, times)
     nodes = path.states[:: len(controls) // len(mixture.weights)]
-    deviation = safe_norm(nodes - mixture.states).max()
+    deviation = nan_aware_max(safe_norm(nodes - mixture.states))
 
     # An interval of no length takes the mode of the last one that has some.
     lasting = jnp.diff(times) > 0
