@@ -32,6 +32,13 @@ class Step(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
 
+    def apply(self, operands: Sequence[Any], enclosing: tuple["Custom", ...] = ()) -> list[Any]:
+        if isinstance(self.op, Keyed):
+            return [self.op.value]
+        if isinstance(self.op, Custom):
+            return self.op.call(operands, enclosing)
+        return bind(self.op, {k: _thaw(v, enclosing) for k, v in self.params.value.items()}, operands)
+
 
 @dataclass(frozen=True)
 class Program:
@@ -54,15 +61,9 @@ class Program:
 
     def run(self, *args: Any, enclosing: tuple["Custom", ...] = ()) -> list[Any]:
         slots = dict(zip(self.inputs, args, strict=True))
-        for op, params, inputs, outputs in self.steps:
-            operands = [slots[i] for i in inputs]
-            if isinstance(op, Keyed):
-                results = [op.value]
-            elif isinstance(op, Custom):
-                results = op.call(operands, enclosing)
-            else:
-                results = bind(op, {k: _thaw(v, enclosing) for k, v in params.value.items()}, operands)
-            slots.update(zip(outputs, results, strict=True))
+        for step in self.steps:
+            results = step.apply([slots[i] for i in step.inputs], enclosing)
+            slots.update(zip(step.outputs, results, strict=True))
         return [slots[i] for i in self.outputs]
 
 

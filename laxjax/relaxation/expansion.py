@@ -215,6 +215,7 @@ def expand(problem: Transcription, point: Point, flattened: Flattened = None) ->
         links=Pattern.of(problem.links()),
         passive=layout.sparsity.passive if layout.quadratic else (),
         free_start=layout.free_time,
+        affine=layout.affine,
         precision=float(jnp.finfo(x0.dtype).eps),
     )
 

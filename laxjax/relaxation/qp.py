@@ -72,6 +72,8 @@ class Program(eqx.Module):
     passive: tuple[int, ...] = eqx.field(static=True)
     #: Whether the last component of `x_0` is a variable (the duration, under a free final time).
     free_start: bool = eqx.field(static=True)
+    #: Whether the dynamics and the rows are those of the problem itself, however far a step goes.
+    affine: bool = eqx.field(static=True)
     #: The rounding unit of the data, which a solver may hold in a wider type.
     precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.

@@ -3,6 +3,7 @@
 A stage vector holds the state, the features of the weights, the direct controls and the auxiliary variables.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..problem import Model, node_weights
+from ..problem.differences import difference
 from ..sets import factors
 from ..sets.arrays import Numbers, joined, matrix_times, namespace, require
+from ..sets.limits import MAX_EXPANSION_ENTRIES, check_size
 from .conic import RowBuilder, epigraph_size, softening_size
 from .controls import Role, first_vertices, traced
 from .duration import with_duration
@@ -108,6 +111,10 @@ class Transcription(eqx.Module):
         cost = self.model.running_cost(t, x, u)
         if self.layout.controls.doubtful:
             cost = cost - self._bulge(t, x, u)
+        return cost + self._priced_norms(t, x, u)
+
+    def _priced_norms(self, t: Array, x: Array, u: Array) -> Array:
+        cost = jnp.zeros((), x.dtype)
         for norm, lifting in zip(self.model.running_norms, self.layout.liftings, strict=True):
             rest = np.setdiff1d(np.arange(traced(norm).shape[0]), np.array(lifting.outputs, int))
             if rest.size:
@@ -149,6 +156,19 @@ class Transcription(eqx.Module):
         """At how many times in a step the vertices' velocities differ."""
         return len(self.model.scheme.nodes) if self.layout.timed else 1
 
+    @property
+    def expansion_size(self) -> int:
+        """About how many numbers it takes to differentiate every stage twice."""
+        groups, size, _ = self.vertices.shape[-3:]
+        n, evaluations, vertices = len(self.x0), len(self.model.scheme.quadrature), groups * size
+        moved = self._velocity_features()
+        features = groups * (size - 1) if moved is None else self._moments * len(moved)
+        variables = n + features + self.direct_size
+        if self.layout.separable:
+            return self.steps * (variables**2 + vertices * features)
+        # Every vertex is evaluated at every stage of the scheme, with a tangent for each variable.
+        return self.steps * variables * (variables + vertices * (n + 1) * evaluations)
+
     def links(self) -> np.ndarray:
         """Which entries of the stage vector each component of the next state may depend on."""
         sparsity, (groups, size, _) = self.layout.sparsity, self.vertices.shape[-3:]
@@ -188,16 +208,22 @@ class Transcription(eqx.Module):
         origin = jnp.zeros(n, dtype) if layout.affine else x0
         controls = self.candidates(vertices, jax.lax.stop_gradient(jnp.add(*self.direct_bounds())) / 2)
 
-        def differences(fn: Any, now: Array, x: Array) -> Array:
-            values = jax.vmap(jax.vmap(lambda u: fn(now, x, u)))(controls)
-            return values - values[:, :1]
+        base = controls[0, 0]
+
+        def extra_cost(now: Array, u: Array) -> Array:
+            norms = self._priced_norms(now, x0, u) - self._priced_norms(now, x0, base)
+            return difference(self.model.running_cost, (now, x0), u, base) + norms
+
+        def extra_velocity(now: Array, u: Array) -> Array:
+            return difference(self.model.dynamics, (now, origin), u, base)
+
+        def tabulated(extra: Callable[[Array, Array], Array], moments: Array) -> Array:
+            return jax.vmap(lambda now: jax.vmap(jax.vmap(lambda u: extra(now, u)))(controls))(moments)
 
         moments = t + jnp.asarray(scheme.nodes, dtype) * dt
-        costs = jax.vmap(lambda now: differences(self.priced_cost, now, x0))(moments)
+        costs = tabulated(extra_cost, moments)
         weight_cost = scheme.step(lambda node, x: (x, costs[node], None), jnp.zeros(0, dtype), dt)[1]
-        velocities = jax.vmap(lambda now: differences(self.model.dynamics, now, origin))(
-            moments[: self._moments]
-        )
+        velocities = tabulated(extra_velocity, moments[: self._moments])
         moved, distinct = self._velocity_features(), len(velocities)
         if moved is None:
             mixing = velocities[:, :, 1:].reshape(distinct, count, n).swapaxes(1, 2)
@@ -295,4 +321,9 @@ def transcribe(model: Model, x0: Numbers, smoothing: Numbers) -> Transcription:
         "`smoothing` acts on fixed vertices, and this problem's are refined. Pass `smoothing=0`, or fix them "
         "with `points=` on the continuous control sets.",
     )
-    return Transcription(model, x0, first_vertices(model, layout.controls), smoothing, layout)
+    problem = Transcription(model, x0, first_vertices(model, layout.controls), smoothing, layout)
+    remedy = "Use fewer `times`, states or points."
+    if not layout.separable:
+        remedy += " It grows as the square of the vertices that interact with the state or a free time."
+    check_size("The size of the stages' derivatives", problem.expansion_size, MAX_EXPANSION_ENTRIES, remedy)
+    return problem

@@ -1,8 +1,9 @@
 """Array helpers that keep concrete data concrete, so that it can be checked even inside `jit`."""
 
+import datetime
 import functools
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -13,12 +14,27 @@ from jaxtyping import Array, Float
 from .limits import MAX_VERTICES, check_size
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 INFINITE = 1e20
 _SHORT_SUM = 8
 
 # A NumPy array where the numbers are known, and a tracer where they are not.
 Numbers = Any
+
+
+def precise(function: F) -> F:
+    """Traces `function` with products at full precision, which a GPU would otherwise cut to 11 bits.
+
+    It belongs on whatever JAX may trace later than the call that needs it: rules, and compiled entry points.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(F, call)
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -30,13 +46,27 @@ def namespace(*trees: Any) -> Any:
     return np if is_concrete(trees) else jnp
 
 
+def _holds_clock_times(value: Any) -> bool:
+    def is_clock_time(item: Any) -> bool:
+        kind = getattr(getattr(item, "dtype", None), "kind", None)
+        return kind in ("m", "M") or isinstance(item, datetime.date | datetime.timedelta)
+
+    items = list(value.flat) if isinstance(value, np.ndarray) and value.dtype == object else value
+    return any(map(is_clock_time, jax.tree.leaves(items)))
+
+
 def as_floats(value: Any, name: str, ndim: int | None = None) -> Numbers:
     """`value` as a float array; with `ndim`, padded with leading axes to exactly that rank."""
     try:
         array = np.array(value) if is_concrete(value) else jnp.asarray(value)
-        if array.dtype.kind == "c" or not (array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number)):
+        if array.dtype.kind in "cm" or not (array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number)):
             raise TypeError(f"dtype {array.dtype}")
     except (TypeError, ValueError) as error:
+        if _holds_clock_times(value):
+            raise TypeError(
+                f"`{name}` holds dates or durations, and the model has its own unit of time. Convert "
+                "them to plain numbers, as in `(times - times[0]) / np.timedelta64(1, 's')`."
+            ) from None
         raise TypeError(
             f"`{name}` must hold real numbers, but is {value!r}. Pass a number, an array or a regular list."
         ) from error

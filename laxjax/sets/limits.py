@@ -6,6 +6,7 @@ MAX_NET_CELLS = 50_000_000  # cells examined to prove that such a net covers its
 MAX_VERTICES = 65_536  # in one simplex
 MAX_STAGE_ENTRIES = 200_000_000  # steps * (states + controls)^2
 MAX_WEIGHTS = 50_000_000  # steps * vertices
+MAX_EXPANSION_ENTRIES = 500_000_000  # numbers in the stages' derivatives, which take 15 to 30 bytes each
 
 
 def check_size(what: str, size: float, limit: int, remedy: str) -> None:

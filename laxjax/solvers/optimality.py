@@ -156,7 +156,8 @@ def _errors(program: Program, scales: Scales, point: Point, found: Residuals) ->
     n, tiny = program.state_size, jnp.finfo(point.states.dtype).tiny
     extent = largest(jnp.abs(found.vectors[0]), 0) + 1e-3 * scales.running
     last = jnp.abs(found.vectors[1][0]) + 1e-3 * scales.terminal
-    states = jnp.maximum(extent[:n], last[:n]) + program.excursion
+    # Drift that no input can undo is no room for error.
+    states = jnp.maximum(extent[:n], last[:n]) + jnp.minimum(program.excursion, scales.running[:n])
     extent, last = join([states, extent[n:]]), join([states, last[n:]])
 
     misses = [jnp.abs(found.defect) / (states + tiny)[None]]

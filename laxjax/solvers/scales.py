@@ -28,6 +28,8 @@ from .lanes import (
 )
 from .riccati import Damping
 
+_MOST_TRAVEL = 10
+
 
 class Scales(NamedTuple):
     running: Array  # (N,): the size of each stage variable
@@ -64,9 +66,9 @@ def _state_sizes(program: Program, inputs: Array) -> Array:
     n, dtype = program.state_size, inputs.dtype
     eye = identity(n, dtype)
     generator = total(jnp.abs(program.transition[:, :, :n] - eye[None]), 0)
-    direct = apply(total(jnp.abs(program.transition[:, :, n:]), 0), inputs) + total(
-        jnp.abs(program.defect), 0
-    )
+    damped = jnp.sqrt(jnp.maximum(diagonal(generator), 1))
+    pushes = apply(total(jnp.abs(program.transition[:, :, n:]), 0), inputs) / damped
+    drift = total(jnp.abs(program.defect), 0) / damped
     coupling = generator * (1 - eye)
     square = inner(transpose(coupling), coupling)
     cube = inner(transpose(square), coupling)
@@ -77,7 +79,11 @@ def _state_sizes(program: Program, inputs: Array) -> Array:
     depth = max(2, math.ceil(math.log2(n)) + 1)
     spread = eye + coupling / (rate[:, None] * 2**depth)
     spread = lax.fori_loop(0, depth, lambda _, a: inner(transpose(a), a), spread)
-    return apply(spread, direct / jnp.sqrt(jnp.maximum(diagonal(generator), 1)) + program.excursion)
+    steered, travelled = apply(spread, pushes), apply(spread, program.excursion)
+    if program.affine:
+        # However far the reference drifts, a solution departs from it only as far as the inputs can steer.
+        travelled = jnp.where(steered > 0, jnp.minimum(travelled, _MOST_TRAVEL * steered), travelled)
+    return steered + apply(spread, drift) + travelled
 
 
 def row_sizes(program: Program, running: Array, terminal: Array) -> tuple[Array, ...]:

@@ -134,7 +134,10 @@ def _round(problem: Transcription, solver: Solver, beginning: Beginning, loop: _
         weights=jnp.where(usable, merit.reweighted(program, outcome.point, price).weights, merit.weights)
     )
     decrease = jnp.maximum(merit.present - outcome.errors.value - (merit.weights[1] - price) * slack, 0)
-    noise = 10 * jnp.finfo(tol.dtype).eps * (jnp.abs(merit.present) + found.errors.turnover)
+    # Large states are rounded too, and the cost follows them.
+    shaken = jnp.abs(program.running.gradient[:, : program.state_size] * point.states[:-1]).sum()
+    shaken += jnp.abs(program.terminal.gradient[0, : program.state_size] * point.states[-1]).sum()
+    noise = jnp.finfo(tol.dtype).eps * (10 * (jnp.abs(merit.present) + found.errors.turnover) + shaken)
     step = Step(point, displaced(point, outcome.point), decrease, noise)
     length, gained = search(problem, program, merit, step, usable)
 

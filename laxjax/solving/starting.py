@@ -10,13 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.expansion import resting_point
+from ..relaxation.expansion import evaluate, resting_point
 from ..relaxation.qp import Point
 from ..relaxation.transcription import Stage, Transcription
 from ..sets.arrays import Numbers, all_finite, as_floats, either, joined, require
 from ..solvers.status import RUNNING, Status
 from .result import Beginning
 from .solution import Solution
+
+# How many times larger the cost of a held state must be, before a quadratic problem starts from a simulation.
+_DWARFS = 1e3
 
 
 class Guess(eqx.Module):
@@ -102,7 +105,24 @@ def _cold(problem: Transcription, guess: Guess | None) -> Point:
     if guess is not None and guess.states is not None:
         states = _shaped(guess.states, (steps + 1, n), "guess.states", dtype)
         return dataclasses.replace(point, states=point.states.at[1:, :n].set(states[1:]))
-    return point if layout.affine else dataclasses.replace(point, states=_simulated(problem, point))
+    simulated = dataclasses.replace(point, states=_simulated(problem, point))
+    return either(_beats_holding(problem, point, simulated), simulated, point) if layout.affine else simulated
+
+
+def _beats_holding(problem: Transcription, held: Point, simulated: Point) -> Array:
+    """Under linear dynamics any start will do, unless the state drifts far from where the cost is small.
+
+    Then a quadratic's optimum is lost in the rounding of the cost at the start, and any other cost is so
+    steep there that Newton's method descends it slowly.
+    """
+
+    def cost(states: Array) -> Array:
+        return evaluate(problem, dataclasses.replace(held, states=states)).cost
+
+    at_rest, moving = jax.vmap(cost)(jnp.stack([held.states, simulated.states]))
+    if problem.layout.quadratic:
+        return jnp.abs(at_rest) > _DWARFS * jnp.abs(moving)
+    return jnp.isfinite(moving) & ~(at_rest <= moving)
 
 
 def point_of(problem: Transcription, solution: Solution) -> Point:
