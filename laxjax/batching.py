@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from .problem import Problem
+from .problem.precision import lost_to_rounding
 from .sets.arrays import Numbers, as_floats, is_concrete, namespace, require
 from .solvers.solver import Solver
 from .solving.entry import DEFAULT_SOLVER, prepare, report
@@ -78,10 +79,12 @@ def solve_batch(
                 shape[:1] == (count,),
                 f"`{name}` holds an array of shape {shape}. It needs a leading axis of {count}.",
             )
-    inputs = jax.tree.map(lambda a: namespace(a).asarray(a), (x0s, own, warm_start))
+    lost = lost_to_rounding(x0s, jnp.result_type(float))
+    inputs = jax.tree.map(_on_host, (np.ones(count, bool), x0s, lost, own, warm_start))
 
-    def request(x0: Numbers, own: Any, warm: Solution | None) -> Request:
-        return prepare(problem, x0, eqx.combine(own, common), solver, warm, guess, smoothing)
+    def request(wanted: Numbers, x0: Numbers, lost: Numbers, own: Any, warm: Solution | None) -> Request:
+        found = prepare(problem, x0, eqx.combine(own, common), solver, warm, guess, smoothing)
+        return found._replace(wanted=wanted, rounding=found.rounding and found.rounding._replace(x0=lost))
 
     def solve_chunk(chunk: Any) -> Solution:
         return _solve_sharded(*_requests(request, chunk), mesh, kept)
@@ -140,14 +143,25 @@ def _split_params(params: Any, batched: Any) -> tuple[Any, Any]:
         ) from error
 
 
+def _is_key(a: Any) -> bool:
+    return isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jax.dtypes.prng_key)
+
+
+def _on_host(a: Any) -> Numbers:
+    """NumPy has no type for a random key, which stays where it is."""
+    return a if _is_key(a) else namespace(a).asarray(a)
+
+
 def _rows(inputs: tuple, start: int, size: int) -> tuple:
-    """`size` rows from `start`. Past the end the states are NaN, which the solver dismisses at once."""
+    """`size` rows from `start`. Past the end the last row repeats, and the first input marks it unwanted."""
+    indices, count = start + np.arange(size), len(inputs[0])
 
-    def rows(a: Numbers, fill: float) -> Numbers:
-        part = a[start : start + size]
-        return namespace(a).pad(part, [(0, size - len(part))] + [(0, 0)] * (a.ndim - 1), constant_values=fill)
+    def rows(a: Numbers) -> Numbers:
+        if count == 0:
+            return (jnp if _is_key(a) else np).zeros((size, *a.shape[1:]), a.dtype)
+        return a[np.minimum(indices, count - 1)]
 
-    return rows(inputs[0], np.nan), *jax.tree.map(lambda a: rows(a, 0), inputs[1:])
+    return indices < count, *jax.tree.map(rows, inputs[1:])
 
 
 def _requests(request: Callable[..., Request], chunk: tuple) -> tuple[Request, Request]:
@@ -165,7 +179,10 @@ def _requests(request: Callable[..., Request], chunk: tuple) -> tuple[Request, R
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _solve_sharded(differing: Request, shared: Request, mesh: Mesh, kept: tuple[str, ...]) -> Solution:
     def one(differing: Request, shared: Request) -> Solution:
-        solution = solution_of(eqx.combine(differing, shared))
+        request = eqx.combine(differing, shared)
+        solution = solution_of(request)
+        # The NaN of a dismissed instance would trip `jax_debug_nans`.
+        solution = dataclasses.replace(solution, value=jnp.where(request.wanted, solution.value, 0))
         return dataclasses.replace(solution, **{name: None for name in _FIELDS if name not in kept})  # type: ignore[arg-type]
 
     local = jax.vmap(one, (0, None))
@@ -186,12 +203,20 @@ def _gathered(chunks: Iterable[Solution], count: int, advance: Callable[[int], A
     if not is_concrete(chunk):
         # Constant inputs inside a caller's `jit`.
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], chunk, *iterator)
-    whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), chunk)
-    done = 0
+    first, done = chunk, 0
+    whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), jax.tree.map(_plain, chunk))
     while chunk is not None:
         following, size = next(iterator, None), min(len(chunk.status), count - done)
         for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(chunk), strict=True):
-            target[done : done + size] = np.asarray(part)[:size]
+            target[done : done + size] = np.asarray(_plain(part))[:size]
         advance(size)
         chunk, done = following, done + size
-    return jax.device_put(whole)
+    return jax.tree.map(_typed, jax.device_put(whole), first)
+
+
+def _plain(a: Any) -> Any:
+    return jax.random.key_data(a) if _is_key(a) else a
+
+
+def _typed(a: Any, like: Any) -> Any:
+    return jax.random.wrap_key_data(a, impl=jax.random.key_impl(like)) if _is_key(like) else a

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .problem import Problem, bind, freeze
-from .sets.arrays import as_floats, either, nan_aware_max, require
+from .sets.arrays import as_floats, either, nan_aware_max, precise, require
 from .solvers.solver import Solver
 from .solvers.status import Status
 from .solving.entry import DEFAULT_SOLVER, prepare
@@ -113,6 +113,7 @@ class Controller:
                 f"`method` is {method!r}. A step holds one control: pass Search(), SumUp() or Nearest()."
             )
 
+    @precise
     def start(self, x0: Any, params: Any = None) -> Memory:
         """The memory before the first step, at `problem.times[0]`. Nothing is solved yet."""
         request = prepare(self.problem, x0, params, self.solver)
@@ -129,6 +130,7 @@ class Controller:
         idle = jnp.tile(control[None], (len(times) - 1, 1))
         return Memory(jnp.int32(0), times[0], ignored, control, elapsed, times, idle)
 
+    @precise
     def step(self, memory: Memory, x: Any, params: Any = None) -> tuple[Memory, Decision]:
         """Decides the control at the state `x`, which may lie outside the constraints. Best under `jit`."""
         grid = jnp.asarray(self.problem.times, memory.time.dtype)
@@ -197,7 +199,7 @@ class Controller:
 
         times, states, controls, *reports = lax.scan(advance, (self.start(x0, params), x0), length=steps)[1]
         times, states = jnp.append(model.times[0], times), jnp.concatenate([x0[None], states])
-        violation = nan_aware_max(jax.vmap(model.node_violation)(times, states))
+        violation = nan_aware_max(precise(jax.vmap(model.node_violation))(times, states))
         violation = jnp.where(jnp.isfinite(states).all(), violation, jnp.nan)
         switches = (jnp.diff(jax.vmap(model.controls.mode)(controls), axis=0) != 0).any(1).sum()
         return ClosedLoop(times, states, controls, violation, switches, *reports)

@@ -64,6 +64,31 @@ def test_solve_batch_takes_warm_starts_and_can_be_differentiated():
     assert gradient["constant"] == pytest.approx(5)
 
 
+def test_solve_batch_takes_random_keys_and_fills_a_chunk_without_nan():
+    keys = jax.random.split(jax.random.key(0), 3)
+    problem = base(running_cost=lambda t, x, u, key: (1 + jax.random.uniform(key)) * x[0] ** 2)
+    with jax.debug_nans(True):
+        solution = lj.solve_batch(
+            problem, np.full(3, 0.52), keys, batched_params=True, chunk_size=2, devices=jax.devices()[:1]
+        )
+    expected = (1 + jax.vmap(jax.random.uniform)(keys)) * base_value(0.52)
+    np.testing.assert_allclose(solution.value, expected, rtol=1e-6)
+    assert (solution.carried.params.thaw() == keys).all()
+
+
+def test_solve_batch_uses_the_devices_that_it_is_given():
+    program = """
+import jax, numpy as np, laxjax as lj
+jax.config.update("jax_num_cpu_devices", 3)
+problem = lj.problems.hold(steps=10)
+print(*lj.solve_batch(problem, np.full(5, 0.5), chunk_size=2, devices=jax.devices()[1:]).value)
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
+    np.testing.assert_allclose(np.array(printed.split(), float), [0.2 * (0.25 + 0.09 + 0.01)] * 5, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("options", "text"),
     [

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..sets import Box
-from ..sets.arrays import Numbers, as_floats, is_concrete, namespace, require
+from ..sets.arrays import Numbers, as_floats, is_concrete, namespace, precise, require
 from ..sets.limits import MAX_STAGE_ENTRIES, check_size
 from .frozen import Function
 from .model import Model
+from .precision import check_controls, check_grid
 from .problem import Problem
 from .terms import Constraint, Cost, Norm
 from .tracing import Traced, trace
@@ -30,6 +31,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
+@precise
 def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]:
     """The model of `problem` under `params`, and `x0` as a vector, both in JAX's default float."""
     if not isinstance(problem, Problem):
@@ -44,6 +46,9 @@ def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]
     n, m = len(x0), problem.controls.dim
     entries = (len(problem.times) - 1) * (n + m) ** 2
     check_size("steps * (states + controls)^2", entries, MAX_STAGE_ENTRIES, "Use fewer `times` or states.")
+
+    check_grid(problem.times, dtype)
+    check_controls(problem.controls, dtype)
 
     t, x, u = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (n,), (m,)))
     params = _indexable(params, dtype)

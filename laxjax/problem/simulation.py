@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..sets.arrays import as_floats, require
+from ..sets.arrays import as_floats, precise, require
 from .binding import bind, cast
 from .model import Model, node_weights
+from .precision import check_grid
 from .problem import Problem, as_grid
 
 
@@ -23,6 +24,7 @@ class Trajectory(eqx.Module):
 
 
 @jax.jit
+@precise
 def rollout(
     model: Model, x0: Float[Array, " n"], controls: Float[Array, "K m"], times: Float[Array, " K+1"]
 ) -> Trajectory:
@@ -42,6 +44,7 @@ def rollout(
     return Trajectory(times, states, cost, jnp.where(defined, violations.max(), jnp.nan))
 
 
+@precise
 def simulate(
     problem: Problem, x0: Any, controls: Any, params: Any = None, *, times: Any = None, refine: int = 1
 ) -> Trajectory:
@@ -53,7 +56,9 @@ def simulate(
     model, x0 = bind(problem, x0, params)
     if not isinstance(refine, int) or refine < 1:
         raise ValueError(f"`refine` is {refine!r}. Pass a Python integer of at least 1.")
-    times = model.times if times is None else cast(as_grid(times), x0.dtype)
+    times = problem.times if times is None else as_grid(times)
+    check_grid(times, x0.dtype)
+    times = cast(times, x0.dtype)
     require(times[1:] >= times[:-1], "`times` decreases. Sort it.")
     controls = cast(as_floats(controls, "controls"), x0.dtype)
     shape = (len(times) - 1, model.controls.dim)

@@ -16,6 +16,7 @@ from .arrays import (
     is_concrete,
     is_finite,
     namespace,
+    precise,
     require,
     safe_norm,
     with_entry,
@@ -173,6 +174,7 @@ def _active_rows(A: Array, b: Array, y: Array) -> tuple[Array, Bool[Array, ""]]:
 
 
 @jax.jit
+@precise
 def _project(A: Array, b: Array, y: Array) -> Array:
     dtype = jnp.result_type(A, b, y)
     A, b, y = A.astype(dtype), b.astype(dtype), y.astype(dtype)

@@ -38,8 +38,10 @@ _TEXT = {
     ),
     Status.INVALID_INPUT: (
         "The state, parameters, times, sets or warm start hold a NaN, an infinity or an impossible value, "
-        "or a function is not finite at the starting point.",
-        "Check those inputs; for a function with a limited domain, pass a `guess` inside it.",
+        "a function is not finite at the starting point, or float32 cannot hold the state or a bound to the "
+        "digits that the value depends on.",
+        "Check those inputs; for a function with a limited domain, pass a `guess` inside it; measure large "
+        "numbers from a nearer origin, or enable float64 (`jax_enable_x64`).",
     ),
     Status.STALLED: (
         "The solver stopped making progress before it reached the tolerance.",

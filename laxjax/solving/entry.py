@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 from ..problem import Problem, bind, freeze
 from ..problem.binding import cast
 from ..relaxation.transcription import transcribe
-from ..sets.arrays import as_floats, is_concrete, require
+from ..sets.arrays import as_floats, is_concrete, precise, require
 from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .pipeline import Request, solution_of, value_and_status
+from .rounding import rounding_of
 from .solution import Solution
 from .starting import Guess, check_warm_start
 
@@ -25,6 +26,7 @@ DEFAULT_SOLVER = ADMM()
 _UNCONVERGED = (Status.MAX_STEPS, Status.STALLED, Status.NONSMOOTH)
 
 
+@precise
 def prepare(
     problem: Problem,
     x0: Any,
@@ -39,14 +41,16 @@ def prepare(
         raise TypeError(f"`solver` is {solver!r}. Pass ADMM() or ProjectedGradient(), with the parentheses.")
     if guess is not None and not isinstance(guess, Guess):
         raise TypeError(f"`guess` is a {type(guess).__name__}. Pass Guess(states=..., controls=...).")
-    model, x0 = bind(problem, x0, params)
+    model, state = bind(problem, x0, params)
+    rounding = rounding_of(problem, x0, state.dtype)
+    x0 = state
     smoothing = cast(as_floats(smoothing, "smoothing", 0), x0.dtype)
     require(~(smoothing < 0), "`smoothing` is negative. Pass zero or a positive number.")
     relaxed = transcribe(model, x0, smoothing)
     if warm_start is not None:
         check_warm_start(relaxed, warm_start)
         warm_start = eqx.tree_at(lambda s: s.carried.params, warm_start, freeze(None))
-    return Request(relaxed, freeze(params), solver, guess, warm_start)
+    return Request(relaxed, freeze(params), solver, rounding, guess, warm_start)
 
 
 def report(result: T, status: Array, throw: bool) -> T:

@@ -15,7 +15,7 @@ from ..problem import Constraint, Model, Norm, Problem, bind
 from ..problem.binding import cast
 from ..relaxation.transcription import Transcription
 from ..sets import Box
-from ..sets.arrays import Numbers, as_floats, require
+from ..sets.arrays import Numbers, as_floats, precise, require
 from .entry import prepare, report
 from .pipeline import Request, value_and_status
 
@@ -69,6 +69,7 @@ def _cheapest_vertex(problem: Transcription) -> Array:
     return jnp.where(model.valid() & ~jnp.isnan(costs).any(), best, jnp.nan)
 
 
+@precise
 def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = None) -> Float[Array, ""]:
     """`H(t, x, p) = sup over u of -p·f(t, x, u) - L(t, x, u)`, so that `-V_t + H(t, x, DV) = 0`.
 
@@ -82,6 +83,7 @@ def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = No
     return -(_cheapest_vertex(request.problem) if listed else _optimum(request)) - model.node_penalty(t, x)
 
 
+@precise
 def lagrangian(problem: Problem, t: Any, x: Any, b: Any, params: Any = None) -> Float[Array, ""]:
     """`H*(t, x, b)`, the convex conjugate of the Hamiltonian: the least relaxed cost of the velocity `-b`.
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..problem import Model, Problem
+from ..sets.arrays import precise
 from .entry import prepare, report
 from .pipeline import solution_of
 from .solution import Solution
@@ -20,6 +21,7 @@ _WAVES = 4
 _GENTLEST = 0.2
 
 
+@precise
 def _random_controls(model: Model, key: PRNGKeyArray, count: int) -> Float[Array, "count K m"]:
     """Sums of a few slow waves, of varied size, in mirrored pairs that try both sides of an obstacle."""
     times, pairs = jnp.asarray(model.times), (count + 1) // 2

@@ -15,12 +15,13 @@ from ..problem import Frozen
 from ..relaxation.duration import stretched_times
 from ..relaxation.qp import Point
 from ..relaxation.transcription import Transcription
-from ..sets.arrays import all_finite
+from ..sets.arrays import all_finite, precise
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .optimise import optimise
 from .refinement import refine, with_slots
 from .result import Beginning, Result
+from .rounding import Rounding, spoils_value
 from .solution import Carried, Solution
 from .starting import Guess, begin
 
@@ -29,20 +30,24 @@ class Request(NamedTuple):
     problem: Transcription
     params: Frozen
     solver: Solver
+    rounding: Rounding | None
     guess: Guess | None = None
     warm_start: Solution | None = None
     #: Further starts, each along a leading axis, of which the best solved one wins.
     rivals: tuple[Guess, ...] = ()
+    #: False for an instance that only fills a batch, and is dismissed at once.
+    wanted: Array | bool = True
 
 
 def _best_of(request: Request, strict: bool) -> tuple[Result, Array | None, Array]:
     """The best result over the starts, its vertices if refined, and its status at the start."""
-    problem, params, solver, guess, warm, rivals = request
+    problem, params, solver, _, guess, warm, rivals, wanted = request
     curved = bool(problem.layout.controls.slots)
 
     def start(guess: Guess | None, warm: Solution | None) -> tuple[Array | None, Point, Array | None, Array]:
         own = with_slots(problem, guess, warm) if curved else problem
-        return own.vertices if curved else None, *begin(own, all_finite(params), guess, warm, strict)[:3]
+        valid = wanted & all_finite(params)
+        return own.vertices if curved else None, *begin(own, valid, guess, warm, strict)[:3]
 
     def run(vertices: Array | None, point: Point, usable: Array | None, status: Array) -> tuple:
         beginning = Beginning(point, usable, status, strict)
@@ -75,7 +80,13 @@ def _solved(request: Request, strict: bool) -> tuple[Result, Array | None]:
         status = jnp.where(lost & (at_start != Status.INVALID_INPUT), Status.NONSMOOTH, status)
     # Failed instances keep finite arrays, so that masking them by `ok` is safe.
     point = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), result.point)
-    return result._replace(point=point, status=status.astype(jnp.int32)), refined
+    if request.rounding is not None:
+        spoilt = spoils_value(*lax.stop_gradient((problem, request.rounding)), refined, point, result.errors)
+        status = jnp.where((status == Status.SOLVED) & spoilt, Status.INVALID_INPUT, status)
+    # What was never measured is infinite, so that only invalid input trips `jax_debug_nans`.
+    errors = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), result.errors)
+    errors = errors._replace(value=result.errors.value)
+    return result._replace(point=point, errors=errors, status=status.astype(jnp.int32)), refined
 
 
 def _value(
@@ -94,6 +105,7 @@ def _value(
 
 
 @jax.jit
+@precise
 def value_and_status(request: Request) -> tuple[Array, Array]:
     result, refined = _solved(request, True)
     return _value(request.problem, result, refined, jnp.nan), result.status
@@ -129,6 +141,7 @@ def _mixture(problem: Transcription, point: Point) -> tuple[Array, Array, Array]
 
 
 @functools.partial(jax.jit, static_argnames="strict")
+@precise
 def solution_of(request: Request, strict: bool = True) -> Solution:
     """With `strict` off, the first state need not meet the constraints, as in a closed loop."""
     result, refined = _solved(request, strict)

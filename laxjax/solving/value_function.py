@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..derivatives.implicit import frozen_unless
 from ..problem import Model, Problem, bind
 from ..problem.binding import cast
-from ..sets.arrays import as_floats
+from ..sets.arrays import as_floats, precise
 from ..solvers.status import Status
 from .entry import prepare, report, value
 from .pipeline import solution_of
@@ -49,6 +49,7 @@ def _rest(problem: Problem, model: Model, t: Any) -> _Rest:
     return _Rest(problem, jnp.where(ended, left, 0), ended, lead)
 
 
+@precise
 def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **options: Any) -> Float[Array, ""]:
     """`V(x, t)`, solved on the problem's grid rescaled to `[t, T]`. It is differentiable in `x` and `t`.
 
@@ -70,6 +71,7 @@ def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **optio
 
 
 @jax.jit
+@precise
 def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
     """In each simplex in turn: the least violation, then the best Hamiltonian, then the nearest motion."""
     start, end, x = solution.times[0], solution.times[1], solution.states[0]
