@@ -1,7 +1,7 @@
 """The active set of a solution, and the linear system of the optimality conditions on it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,26 @@ from jaxtyping import Array
 from ..relaxation.qp import Cost, Point, Program
 from ..solvers import riccati
 from ..solvers.fusion import kernel
-from ..solvers.lanes import join, lane_count, largest, total, widen
-from ..solvers.optimality import as_point, excess_prices, minus_forces, residuals, row_changes
-from ..solvers.scales import measure_scales
+from ..solvers.lanes import (
+    anywhere,
+    choose,
+    grand_total,
+    join,
+    lane_count,
+    largest,
+    smallest,
+    total,
+    widen,
+)
+from ..solvers.optimality import Residuals, as_point, excess_prices, minus_forces, residuals, row_changes
+from ..solvers.scales import Scales, measure_scales
 from ..solvers.tiles import run_in_lanes
 from ..solvers.transitions import packed
 
 _REFINEMENTS = 4
+# The weight of the proximal term, as powers of the rounding unit, in the order tried. The later ones serve
+# where flat directions have picked up a slight curvature, of either sign, from the solution's own error.
+_PROXIMITY_POWERS = (0.6, 0.4, 0.25)
 
 
 class Active(NamedTuple):
@@ -62,26 +75,10 @@ def find_active(program: Program, point: Point) -> Active:
     )
 
 
-def _solve(program: Program, active: Active, right: Point) -> Point:
-    program = packed(program)
-    width, dtype = lane_count(program, active, right), program.defect.dtype
-    eps, rank = float(jnp.finfo(dtype).eps), program.feature_size
-    scales, right = widen((measure_scales(program), right), width)
-    stiffness = [
-        jnp.where(on, rho / eps**0.5, 0) for on, rho in zip(active.rows, scales.penalties, strict=True)
-    ]
-    damping = jax.tree.map(lambda a: eps**0.6 * a, scales.damping)
-    damping = damping._replace(
-        weights=jnp.where(active.support, damping.weights, scales.damping.weights / eps**1.5)
-    )
-    terms = [
-        riccati.Penalty(b.matrix, s, b.terminal, b.axial)
-        for b, s in zip(program.blocks, stiffness, strict=True)
-    ]
-    factors = riccati.factorise(program, terms, damping)
-
-    gap = jnp.zeros((len(right.direct), rank, 1), dtype)
-    linear = dataclasses.replace(
+def _with_right_side(program: Program, right: Point) -> Program:
+    """The program whose optimality conditions are the linear system."""
+    gap = jnp.zeros((len(right.direct), program.feature_size, 1), right.direct.dtype)
+    return dataclasses.replace(
         program,
         defect=-right.costates[1:],
         running=Cost(program.running.hessian, -join([right.states[:-1], gap, right.direct])),
@@ -93,34 +90,113 @@ def _solve(program: Program, active: Active, right: Point) -> Point:
         weight_cost=-right.weights,
     )
 
-    return _refined(linear, factors, stiffness, active.support, right)
+
+def _solve(program: Program, active: Active, right: Point) -> Point:
+    program = packed(program)
+    width, dtype = lane_count(program, active, right), program.defect.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    scales, right = widen((measure_scales(program), right), width)
+    linear = _with_right_side(program, right)
+    stiffness = [
+        jnp.where(on, rho / eps**0.5, 0) for on, rho in zip(active.rows, scales.penalties, strict=True)
+    ]
+    terms = [
+        riccati.Penalty(b.matrix, s, b.terminal, b.axial)
+        for b, s in zip(program.blocks, stiffness, strict=True)
+    ]
+    proximities = jnp.array([eps**power for power in _PROXIMITY_POWERS], dtype)
+
+    def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+        index, solution, missing = state
+        damping = jax.tree.map(lambda a: proximities[index] * a, scales.damping)
+        held = scales.damping.weights / eps**1.5
+        damping = damping._replace(weights=jnp.where(active.support, damping.weights, held))
+        factors = riccati.factorise(program, terms, damping)
+        found, unsettled, unmet = _refined(linear, scales, factors, stiffness, active, right)
+        # Heavy damping hides slight curvature, so it may drop no part of the right side as out of reach.
+        good = jnp.where(index == 0, unsettled, jnp.maximum(unsettled, unmet)) <= _most_residual(dtype)
+        return index + 1, choose(missing & good, found, solution), missing & ~good
+
+    def unfinished(state: tuple[Array, Point, Array]) -> Array:
+        return (state[0] < len(proximities)) & anywhere(state[2])
+
+    # A right side of zero needs no solve, whatever the matrix; that of a masked instance is one.
+    missing = grand_total(*map(jnp.abs, jax.tree.leaves(right))) != 0
+    zero = jax.tree.map(jnp.zeros_like, right)
+    _, solution, missing = lax.while_loop(unfinished, attempt, (jnp.int32(0), zero, missing))
+    return choose(missing, jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), solution), solution)
+
+
+def _most_residual(dtype: Any) -> float:
+    """The share of the right side that a solve may leave."""
+    return 1e-4 if dtype == jnp.float64 else 0.1
+
+
+def _size(linear: Program, scales: Scales, active: Active, found: Residuals) -> Array:
+    """The residual of the conditions on the active set, in units of cost."""
+    sizes = scales.running[None, : linear.state_size]
+    highest = largest(jnp.where(active.support, found.prices, -jnp.inf), -2)
+    lowest = smallest(jnp.where(active.support, found.prices, jnp.inf), -2)
+    forces = grand_total(
+        jnp.abs(found.gradients[0]) * scales.running[None],
+        jnp.abs(found.gradients[1]) * scales.terminal[None],
+        highest - lowest,
+    )
+    misses = [jnp.abs(found.defect) / jnp.where(sizes > 0, sizes, jnp.inf)]
+    for on, rows, size in zip(active.rows, found.rows, scales.rows, strict=True):
+        misses.append(jnp.where(on, jnp.abs(rows) / size, 0) / len(rows))
+    return forces + scales.cost * grand_total(*misses)
+
+
+class _Refinement(NamedTuple):
+    point: Point
+    change: Point
+    #: The residuals at `point`, and before `change`.
+    after: Residuals
+    before: Residuals
 
 
 @kernel
 def _refined(
-    linear: Program, factors: riccati.Factors, stiffness: list[Array], support: Array, right: Point
-) -> Point:
-    def refine(_: int, state: tuple[Point, Point]) -> tuple[Point, Point]:
-        found = residuals(linear, state[0])
+    linear: Program,
+    scales: Scales,
+    factors: riccati.Factors,
+    stiffness: list[Array],
+    active: Active,
+    right: Point,
+) -> tuple[Point, Array, Array]:
+    """The solution, and as shares of the right side, the residual that is still changing and all of it."""
+
+    def refine(_: int, state: _Refinement) -> _Refinement:
+        found = state.after
         forces = [-s * rows for s, rows in zip(stiffness, found.rows, strict=True)]
-        prices = jnp.where(
-            support, found.prices, total(factors.weights.portion * found.prices, -2)[..., None, :]
-        )
-        step = riccati.solve(
-            linear, factors, *minus_forces(linear, found.gradients, forces), prices, found.defect
-        )
+        level = total(factors.weights.portion * found.prices, -2)[..., None, :]
+        prices = jnp.where(active.support, found.prices, level)
+        gradients = minus_forces(linear, found.gradients, forces)
+        step = riccati.solve(linear, factors, *gradients, prices, found.defect)
         changes = row_changes(linear, step.running, step.terminal)
         duals = tuple(f - s * change for f, s, change in zip(forces, stiffness, changes, strict=True))
-        change = as_point(linear, step._replace(weights=jnp.where(support, step.weights, 0)), duals)
-        return jax.tree.map(jnp.add, state[0], change), change
+        change = as_point(linear, step._replace(weights=jnp.where(active.support, step.weights, 0)), duals)
+        point = jax.tree.map(jnp.add, state.point, change)
+        return _Refinement(point, change, residuals(linear, point), found)
 
     zero = jax.tree.map(jnp.zeros_like, right)
     first = dataclasses.replace(zero, states=join([-right.costates[:1], zero.states[1:]], 0))
-    solved, last = lax.fori_loop(0, _REFINEMENTS, refine, (first, zero))
-    # Where the system is singular the iterates drift steadily. Taking that out leaves a pseudo-inverse.
-    return jax.tree.map(lambda a, drift: a - _REFINEMENTS * drift, solved, last)
+    given = residuals(linear, first)
+    last = lax.fori_loop(0, _REFINEMENTS, refine, _Refinement(first, zero, given, given))
+    # Where the system is singular the iterates drift steadily, and the part of the right side that is out of
+    # reach stays as it is. Taking the drift out leaves a pseudo-inverse.
+    solved = jax.tree.map(lambda a, drift: a - _REFINEMENTS * drift, last.point, last.change)
+    changing = _REFINEMENTS * _size(
+        linear, scales, active, jax.tree.map(jnp.subtract, last.after, last.before)
+    )
+    whole = _size(linear, scales, active, given) + jnp.finfo(changing.dtype).tiny
+    return solved, changing / whole, _size(linear, scales, active, last.after) / whole
 
 
 def solve_active(program: Program, active: Active, right: Point) -> Point:
-    """Inverts the Hessian of the Lagrangian on the active set, by the proximal method of multipliers."""
+    """Inverts the Hessian of the Lagrangian on the active set, by the proximal method of multipliers.
+
+    The result is NaN where that leaves a large residual.
+    """
     return run_in_lanes(_solve, (program, active, right), right)

@@ -18,10 +18,11 @@ from ..relaxation.qp import Point
 from ..relaxation.region import Group, Region
 from ..relaxation.search import Price, priced, spread
 from ..relaxation.transcription import Transcription
-from ..sets.arrays import either
+from ..sets.arrays import either, precise
 from ..solvers.optimality import Errors
 from .implicit import along, newton_step, optimal_point, optimal_value
 from .kinks import HIGHEST_ORDER
+from .singularities import off_singularity
 from .sliding import Sliding
 
 _NEWTON_STEPS = 2
@@ -92,18 +93,23 @@ def _collapse(problem: Transcription, refined: Refined) -> tuple[Sliding, Point,
         together, unit = _brackets(region, group, price, vertices, noise)
         centres, weights, leaders = _merged(together, vertices, weights)
 
-        def anchor(centre: Array) -> Array:
+        def anchor(centre: Array) -> tuple[Array, Array]:
             u = region.project(group, centre)
-            return region.pulled(group, u, jax.grad(price)(u), eps**0.3, eps**0.3 * unit + 10 * noise)
+            nudge, slope = off_singularity(price, u, group.own, region.width)
+            # At a singularity the slope depends on the side, and presses the vertex nowhere.
+            slope = jnp.where(nudge.any(), 0, slope)
+            return region.pulled(group, u, slope, eps**0.3, eps**0.3 * unit + 10 * noise), nudge
 
+        anchors, nudges = jax.vmap(anchor)(centres)
         heavy = lax.top_k(weights, min(sliding_count, len(weights)))[1]
         sliders = (jnp.arange(len(weights))[:, None] == heavy[None]) & (weights > eps**0.3)[:, None]
-        return jax.vmap(anchor)(centres), weights, sliders, leaders, unit + noise
+        tangents = jax.vmap(region.tangent_space, (None, 0))(group, anchors[heavy])
+        return anchors, weights, (sliders, tangents, nudges), leaders, unit + noise
 
-    anchors, weights, sliders, leaders, units = over_simplices(problem, region, point, collapse)
+    anchors, weights, freedom, leaders, units = over_simplices(problem, region, point, collapse)
     layout = dataclasses.replace(problem.layout, separable=False, affine=False, quadratic=False)
     fields = (problem.model, problem.x0, anchors, problem.smoothing, layout)
-    sliding = Sliding(*fields, sliders, None, point.costates[1:])
+    sliding = Sliding(*fields, *freedom, None, point.costates[1:])
     direct = jnp.pad(point.direct, ((0, 0), (0, sliding.slide_size)))
     point = dataclasses.replace(point, weights=weights, direct=direct)
     sliding = sliding.with_kinks(point, units) if layout.kinked else sliding
@@ -139,6 +145,7 @@ def curved_point(problem: Transcription, refined: Refined, order: int = 0) -> tu
     return refined.point, refined.vertices
 
 
+@precise
 def _point_rule(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem, refined = primals
     _check_order(problem, order + 1)
@@ -161,6 +168,7 @@ def curved_value(problem: Transcription, refined: Refined, value: Array, order: 
     return value
 
 
+@precise
 def _value_rule(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, refined, value = primals
     _check_order(problem, order + 1)

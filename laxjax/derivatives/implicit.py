@@ -19,7 +19,9 @@ from jaxtyping import Array
 from ..relaxation.expansion import Flattened, evaluate, expand, lagrangian
 from ..relaxation.qp import Point, Program
 from ..relaxation.transcription import Transcription
+from ..sets.arrays import precise
 from .active import Active, find_active, solve_active
+from .singularities import vertex_nudger
 
 T = TypeVar("T")
 
@@ -74,6 +76,7 @@ def _stationary(problem: Transcription, point: Point, program: Program, active: 
     return point
 
 
+@precise
 def _stationary_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     problem, _, program, active = primals
     point = _stationary(*primals)
@@ -141,10 +144,12 @@ def optimal_point(problem: Transcription, point: Point, shared: Transcription | 
     return point
 
 
+@precise
 def _point_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     problem, point, shared = primals
+    nudged = vertex_nudger(problem if shared is None else shared)
     return optimal_point(*primals), along(
-        lambda p: _on_active_set(p, point, _stationary, shared), problem, tangents[0]
+        lambda p: _on_active_set(nudged(p), point, _stationary, nudged(shared)), problem, tangents[0]
     )
 
 
@@ -157,10 +162,13 @@ def optimal_value(problem: Transcription, point: Point, value: Array) -> Array:
     return value
 
 
+@precise
 def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     problem, point, value = primals
     tracked = optimal_point(problem, point)
-    return optimal_value(problem, point, value), along(lambda p: lagrangian(p, tracked), problem, tangents[0])
+    nudged = vertex_nudger(problem)
+    slope = along(lambda p: lagrangian(nudged(p), tracked), problem, tangents[0])
+    return optimal_value(problem, point, value), slope
 
 
 optimal_value.defjvp(_value_rule, symbolic_zeros=True)

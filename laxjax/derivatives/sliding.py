@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..relaxation.qp import Point
 from ..relaxation.region import Group, Region
 from ..relaxation.transcription import Evaluation, Stage, Transcription
+from ..sets.arrays import matrix_times
 from .kinks import Kinks, Landscape, along_kinks, find_kinks
 
 
@@ -19,6 +20,8 @@ class _SlidingStage(NamedTuple):
 
     stage: Stage
     sliders: Array
+    tangents: Array
+    nudges: Array
     kinks: Kinks | None
     costate: Array
 
@@ -31,7 +34,12 @@ class Sliding(Transcription):
 
     #: Which of the Q sets of sliding variables moves each vertex, if any.
     sliders: Bool[Array, "K G M Q"]
-    #: Those at each sliding vertex, if there may be any, and the costates of the Hamiltonian that has them.
+    #: The directions in which each of those moves its vertex. The others must have no effect at any order,
+    #: or the curvature of the set would tie them to the rest in a nearly singular system.
+    tangents: Float[Array, "K G Q d d"]
+    #: What keeps each vertex off a singularity; see `singularities.py`.
+    nudges: Float[Array, "K G M m"]
+    #: The kinks at each sliding vertex, if any, and the costates of the Hamiltonian that has them.
     kinks: Kinks | None
     costates: Float[Array, "K n"]
 
@@ -44,7 +52,9 @@ class Sliding(Transcription):
         return math.prod(self._slides)
 
     def stages(self) -> Any:
-        return _SlidingStage(super().stages(), self.sliders, self.kinks, self.costates)
+        return _SlidingStage(
+            super().stages(), self.sliders, self.tangents, self.nudges, self.kinks, self.costates
+        )
 
     def running(self, stage: Any, vector: Array, probe: tuple[Array, Array] | None = None) -> Evaluation:
         n = len(self.x0)
@@ -59,8 +69,8 @@ class Sliding(Transcription):
         region, origin = Region(self), jnp.zeros(self._slides[2], units.dtype)
 
         def on_step(data: _SlidingStage, x: Array, direct: Array, units: Array) -> Kinks:
-            def find(group: Group, unit: Array, anchor: Array) -> Kinks:
-                return find_kinks(self._landscape(region, data, x, direct, group, anchor), origin, unit)
+            def find(group: Group, unit: Array, anchor: tuple[Array, Array]) -> Kinks:
+                return find_kinks(self._landscape(region, data, x, direct, group, *anchor), origin, unit)
 
             return jax.vmap(jax.vmap(find, (None, None, 0)))(region.groups, units, _sliding_anchors(data))
 
@@ -68,15 +78,22 @@ class Sliding(Transcription):
         return dataclasses.replace(self, kinks=kinks)
 
     def _landscape(
-        self, region: Region, data: _SlidingStage, x: Array, direct: Array, group: Group, anchor: Array
+        self,
+        region: Region,
+        data: _SlidingStage,
+        x: Array,
+        direct: Array,
+        group: Group,
+        anchor: Array,
+        nudge: Array,
     ) -> Landscape:
         """The Hamiltonian about an anchor, with the state held over the step."""
         stage, model = data.stage, self.model
-        base = self.candidates(stage.vertices, direct)[0, 0]
+        base = self.candidates(stage.vertices + data.nudges, direct)[0, 0]
         moments = stage.t + jnp.asarray(model.scheme.nodes, x.dtype) * stage.dt
 
         def landscape(step: Array) -> Array:
-            u = jnp.where(group.own, _slid(region, group, anchor, step), base)
+            u = jnp.where(group.own, region.slid(group, anchor, step) + nudge, base)
             rates = jax.vmap(lambda t: data.costate @ model.dynamics(t, x, u) + self.priced_cost(t, x, u))
             return stage.dt * rates(moments).mean()
 
@@ -84,22 +101,20 @@ class Sliding(Transcription):
 
     def _placed(self, data: _SlidingStage, x: Array, direct: Array) -> Array:
         region, slides = Region(self), direct[-self.slide_size :].reshape(self._slides)
+        slides = matrix_times(data.tangents, slides)
 
-        def follow(group: Group, anchor: Array, kinks: Kinks, step: Array) -> Array:
-            return along_kinks(self._landscape(region, data, x, direct, group, anchor), kinks, step)
+        def follow(group: Group, anchor: tuple[Array, Array], kinks: Kinks, step: Array) -> Array:
+            return along_kinks(self._landscape(region, data, x, direct, group, *anchor), kinks, step)
 
         if data.kinks is not None:
             each = jax.vmap(jax.vmap(follow, (None, 0, 0, 0)))
             slides = each(region.groups, _sliding_anchors(data), data.kinks, slides)
         steps = jnp.where(data.sliders[..., None], slides[:, None], 0).sum(2)
-        place = jax.vmap(jax.vmap(lambda *args: _slid(region, *args), (None, 0, 0)))
-        return place(region.groups, data.stage.vertices, steps)
+        place = jax.vmap(jax.vmap(region.slid, (None, 0, 0)))
+        return place(region.groups, data.stage.vertices, steps) + data.nudges
 
 
-def _sliding_anchors(data: _SlidingStage) -> Float[Array, "G Q m"]:
-    return jnp.take_along_axis(data.stage.vertices, data.sliders.argmax(1)[..., None], 1)
-
-
-def _slid(region: Region, group: Group, anchor: Array, step: Array) -> Array:
-    moved = anchor + region.shift(group, step)
-    return jnp.where(region.unbound(group, anchor), moved, region.project(group, moved, listed=True))
+def _sliding_anchors(data: _SlidingStage) -> tuple[Float[Array, "G Q m"], Float[Array, "G Q m"]]:
+    """The anchors that slide, and their nudges."""
+    chosen = data.sliders.argmax(1)[..., None]
+    return jnp.take_along_axis(data.stage.vertices, chosen, 1), jnp.take_along_axis(data.nudges, chosen, 1)

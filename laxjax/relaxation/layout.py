@@ -40,6 +40,8 @@ class Layout:
     #: Whether the Hamiltonian may have a kink in a curved factor, and one that moves with the state.
     kinked: bool
     roaming_kinks: bool
+    #: Whether a function may have no finite slope at a vertex.
+    singular: bool
     free_time: bool
     sparsity: Sparsity
 
@@ -95,6 +97,7 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
     maps += [analyse(traced(term), state) for term in on_state]
     costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state)]
     affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
+    of_controls = (model.dynamics, model.running_cost, *map(traced, model.running_norms))
     kinked, roaming = _kinks(model, n, controls.indices(controls.having(Role.CURVED)))
     return Layout(
         controls=controls,
@@ -108,6 +111,7 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
         smooth=smooth and all(facts.smooth for facts in maps + costs),
         kinked=kinked,
         roaming_kinks=roaming,
+        singular=any(analyse(fn, varying(n, m, u=vertex)).singular for fn in of_controls),
         free_time=free_time,
         sparsity=find_sparsity(model, n, controls),
     )

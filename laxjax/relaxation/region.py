@@ -62,6 +62,17 @@ class Region:
         placed = group.moving[:, None] == jnp.arange(len(self.curved))[None]
         return self.width * jnp.where(placed, step[:, None], 0).sum(0)
 
+    def tangent_space(self, group: Group, anchor: Float[Array, " m"]) -> Float[Array, "d d"]:
+        """Takes from a step, given in widths, the part that the projection would undo."""
+        origin = jnp.zeros(len(group.moving), anchor.dtype)
+        slopes = jax.jacfwd(lambda step: self.slid(group, anchor, step))(origin)
+        return jnp.pad(slopes / self.width[:, None], ((0, 1), (0, 0)))[group.moving]
+
+    def slid(self, group: Group, anchor: Float[Array, " m"], step: Float[Array, " d"]) -> Float[Array, " m"]:
+        """The vertex that an anchor stands for, after a step in widths."""
+        moved = anchor + self.shift(group, step)
+        return jnp.where(self.unbound(group, anchor), moved, self.project(group, moved, listed=True))
+
     def pulled(self, group: Group, u: Array, gradient: Array, reach: float, least: Array | float) -> Array:
         """A point outside the set that projects to `u`, on the sides that `gradient` presses `u` against.
 

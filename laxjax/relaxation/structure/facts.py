@@ -27,6 +27,7 @@ class Facts:
         convex: Every output is jointly convex in the varying inputs.
         concave: Every output is jointly concave in the varying inputs.
         smooth: No output has a kink or a jump in the varying inputs.
+        singular: An output or one of its derivatives may not be finite somewhere.
     """
 
     depends: Bool[np.ndarray, "outputs inputs"]
@@ -35,6 +36,7 @@ class Facts:
     convex: bool
     concave: bool
     smooth: bool
+    singular: bool
 
 
 def analyse(fn: Traced, varying: Bool[np.ndarray, " inputs"]) -> Facts:
@@ -81,6 +83,7 @@ def _analyse(program: Program, mask_bytes: bytes, consts: Keyed) -> Facts:
         convex=not flags & v.NOT_CONVEX,
         concave=not flags & v.NOT_CONCAVE,
         smooth=not flags & v.ROUGH,
+        singular=bool(flags & v.SINGULAR),
     )
 
 
