@@ -1,5 +1,9 @@
 """Problems and checks that several test files share."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +16,7 @@ def state(t, x, p):
 
 
 def base(steps=20, bend=0.0, **changes):
-    """x' = u in {-1, 1} with cost x². A tiny `bend` forces the nonlinear path."""
+    """x' = u in {-1, 1} with cost x². A `bend` forces the nonlinear path."""
     arguments = dict(
         dynamics=(lambda t, x, u, p: u + bend * jnp.sin(x)) if bend else (lambda t, x, u, p: u),
         controls=lj.Finite([-1, 1]),
@@ -22,9 +26,17 @@ def base(steps=20, bend=0.0, **changes):
     return lj.Problem(**(arguments | changes))
 
 
-def base_value(x0, steps=20):
+def full_speed(x0, control, steps=20, bend=0.0):
+    """The states of `base` under one control."""
+    states = [x0]
+    for _ in range(steps):
+        states.append(states[-1] + (control + bend * np.sin(states[-1])) / steps)
+    return np.array(states)
+
+
+def base_value(x0, steps=20, bend=0.0):
     """Head for zero at full speed, and stay."""
-    return sum(max(abs(x0) - k / steps, 0) ** 2 for k in range(steps)) / steps
+    return (np.maximum(full_speed(abs(x0), -1, steps, bend)[:-1], 0) ** 2).sum() / steps
 
 
 def central_difference(function, point, direction, step=1e-5):
@@ -41,6 +53,14 @@ def random_like(tree, seed):
 
 def inner(a, b):
     return sum(np.vdot(p, q) for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True))
+
+
+def optimised(program):
+    """What a program prints under XLA's default flags."""
+    environment = os.environ | {"XLA_FLAGS": ""}
+    result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
 
 
 class Compilations:

@@ -1,18 +1,16 @@
 """The CPU's kernels change no result, and other platforms get none of them."""
 
 import contextlib
-import os
 import re
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scenarios import optimised
 
 import laxjax as lj
-from laxjax.solvers import recursions, tiles
+from laxjax.solvers import fusion, recursions, serial, tiles
 
 GEAR, LONG_GEAR = lj.problems.gear(steps=20), lj.problems.gear(steps=1000)
 X0S = np.random.default_rng(0).uniform(-0.09, 0.09, (20, 4))
@@ -94,14 +92,63 @@ def test_lowers_for_cuda(task):
     text = jax.export.export(jax.jit(locals()[task]), platforms=["cuda"])(X0S).mlir_module()
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("xla_cpu", "callback", "lapack"))
+    assert_products_are_precise(text)
 
 
-def optimised(program):
-    """What a program prints under XLA's default flags."""
-    environment = os.environ | {"XLA_FLAGS": ""}
-    result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    return result.stdout
+def assert_products_are_precise(text):
+    """A GPU would otherwise multiply float32 to 11 bits."""
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    return len(products)
+
+
+@pytest.mark.parametrize("name", ["masses", "vehicle"])
+def test_every_product_keeps_its_digits_on_cuda(name):
+    problem = getattr(lj.problems, name)(steps=4)
+
+    def loss(x0):
+        solution = lj.solve(problem, x0)
+        return solution.value + solution.states.sum()
+
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])
+        text = exported(np.float32(lj.problems.initial_state(name))).mlir_module()
+    assert assert_products_are_precise(text) > 0
+
+
+def test_searches_run_one_by_one_on_a_cpu_alone():
+    def lowered(platform):
+        batched = jax.jit(jax.vmap(serial.one_by_one_on_cpu(jnp.sin)))
+        return jax.export.export(batched, platforms=[platform])(np.ones(3)).mlir_module()
+
+    assert "stablehlo.while" in lowered("cpu")
+    assert "stablehlo.while" not in lowered("cuda")
+
+
+@pytest.mark.parametrize(
+    ("function", "fused"),
+    [
+        (jnp.sqrt, True),
+        (jnp.sort, False),
+        (lambda a: a @ a, False),
+        (lambda a: a.at[a.argmax()].set(0), False),
+    ],
+)
+def test_a_kernel_holds_only_what_xla_can_generate(function, fused):
+    def run(a):
+        with fusion.fusing(True):
+            return fusion.kernel(lambda a: function(a))(a)
+
+    numbers = jnp.array([3.0, 1, 2])
+    assert ("xla_cpu_small_call" in jax.jit(run).lower(numbers).as_text()) == fused
+    np.testing.assert_allclose(jax.jit(run)(numbers), function(numbers))
+
+
+def test_an_untested_version_of_xla_gets_no_kernels(monkeypatch):
+    monkeypatch.setattr(fusion.jaxlib, "__version__", "0.99.0")
+    jax.clear_caches()
+    assert "xla_cpu_small_call" not in jax.jit(lambda x0s: values_and_states(x0s)).lower(X0S).as_text()
+    jax.clear_caches()
 
 
 def test_optimised_kernels_on_one_core_with_constant_inputs_beside_lapack():

@@ -13,8 +13,9 @@ from ..problem import Model, Problem, bind, freeze
 from ..problem.binding import cast
 from ..relaxation.controls import Controls
 from ..relaxation.transcription import Transcription, transcribe
-from ..sets.arrays import require
+from ..sets.arrays import precise, require
 from ..solving.solution import Solution
+from .admissible import unless_admissible
 from .mixture import as_mixture
 from .plan import Method, Plan, plan_of
 from .search import Search
@@ -46,12 +47,15 @@ def _synthesized(
         (mixture, method, restricted)
     )
     schedule = method.schedule(fixed, restricted)
+    if method.on_grid:
+        schedule = unless_admissible(fixed, method, schedule)
     if locally_constant:
-        controls = jax.vmap(lambda u: mixture.modes.project(u, fixed.modes.of(u)))(schedule.controls)
+        controls = jax.vmap(model.controls.project)(schedule.controls)
         schedule = schedule._replace(times=model.times, controls=controls)
     return plan_of(mixture, schedule, method.allowed_deviation)
 
 
+@precise
 def synthesize(problem: Problem, solution: Solution, method: Method | None = None) -> Plan:
     """Turns a relaxed solution into controls that lie in the control set. Works under `jit` and `vmap`.
 

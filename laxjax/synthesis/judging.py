@@ -41,13 +41,11 @@ class Judge(NamedTuple):
     limits: Limits
     allowances: Allowances
     tolerance: Array
-    #: The size of the cost, which does not vanish when its terms cancel.
     scale: Array
 
     @staticmethod
     def of(mixture: Mixture, limits: Limits, tolerance: Any) -> "Judge":
-        turnover = jnp.abs(mixture.costates[1:] * jnp.diff(mixture.states, axis=0)).sum()
-        scale = jnp.maximum(jnp.maximum(jnp.abs(mixture.value), turnover), jnp.finfo(turnover.dtype).eps ** 2)
+        scale = mixture.cost_scale
         return Judge(mixture, limits, Allowances.of(mixture), jnp.asarray(tolerance, scale.dtype), scale)
 
     @property

@@ -42,6 +42,17 @@ class Mixture(eqx.Module):
     def lengths(self) -> Float[Array, " K"]:
         return jnp.diff(self.model.times)
 
+    @property
+    def means(self) -> Float[Array, "K m"]:
+        """The relaxed mean control."""
+        return (self.weights[:, self.modes.owner] * self.vertices.mT).sum(2)
+
+    @property
+    def cost_scale(self) -> Float[Array, ""]:
+        """The size of the cost, which does not vanish when its terms cancel."""
+        turnover = jnp.abs(self.costates[1:] * jnp.diff(self.states, axis=0)).sum()
+        return jnp.maximum(jnp.maximum(jnp.abs(self.value), turnover), jnp.finfo(turnover.dtype).eps ** 2)
+
     def rate(self, t: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
         """The velocity, and then the running cost."""
         model = self.model

@@ -71,6 +71,13 @@ class Nearest(Method):
                 require(inside, "`net` has a point outside `controls`. Build it with delta_net.")
         return Nearest(net), None
 
+    def allows(self, mixture: Mixture, controls: Array) -> Array:
+        """Only points of the net, or in each simplex one of its vertices."""
+        if self.net is not None:
+            return (controls[:, None] == self.net[None]).all(2).any(1).all()
+        same = controls[:, None] == mixture.vertices
+        return (same[:, None] | ~mixture.modes.own[None, :, None]).all(3).any(2).all()
+
     def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
         model, net = mixture.model, self.net
         if net is None:

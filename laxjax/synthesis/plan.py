@@ -78,6 +78,10 @@ class Method(eqx.Module):
         """The part that needs concrete data: checks, and the problem to re-optimise if there is one."""
         return self, None
 
+    def allows(self, mixture: Mixture, controls: Float[Array, "K m"]) -> Array | bool:
+        """Whether the method's settings let it return these controls of the set."""
+        return True
+
     @abc.abstractmethod
     def schedule(self, mixture: Mixture, restricted: Transcription | None) -> Schedule: ...
 

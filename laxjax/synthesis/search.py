@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Int
 
 from ..problem import Model
 from ..relaxation.transcription import Transcription
 from ..sets.arrays import Numbers
+from ..solvers.serial import one_by_one_on_cpu
 from .beam import beam
 from .judging import Judge, Trial, best_of
 from .limits import Limits, as_limit
@@ -25,6 +25,10 @@ from .sum_up import SUM_UP_WIDTH, Limited, sum_up_modes
 
 # One search trusts later steps to mend errors, one hardly does, and one keeps clear of the constraints.
 _RECOVERY, _CAUTION = (1.0, 0.02, 0.3), (0.0, 1e-3, 1.0)
+
+
+def _ahead_of(trial: Trial, others: Trial) -> Trial:
+    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), trial, others)
 
 
 class Search(Limited):
@@ -62,10 +66,7 @@ class Search(Limited):
         return super().prepared(model, x0)[0], restriction(model, x0) if model.controls.freedom else None
 
     def schedule(self, mixture: Mixture, restricted: Transcription | None) -> Schedule:
-        # A CPU gains nothing from running searches in lockstep: each would wait for the slowest, and hold its
-        # paths in memory meanwhile.
-        search = sequential_vmap(Search._best) if jax.default_backend() == "cpu" else Search._best
-        return self.reviewed(mixture, search(self, mixture, restricted))
+        return self.reviewed(mixture, one_by_one_on_cpu(Search._best)(self, mixture, restricted))
 
     def _best(self, mixture: Mixture, restricted: Transcription | None) -> Array:
         menu, judge = menu_of(mixture), Judge.of(mixture, self.limits, self.allowed_deviation)
@@ -78,9 +79,9 @@ class Search(Limited):
         best = self._shifted(judge, menu, trials) if discrete else best_of(trials)
         if restricted is not None:
             # Shifting judges modes by controls that are about to change, so the originals stay in.
-            trials = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, trials)
-            best = polish(judge, menu, restricted, trials)
-        return best.controls
+            best = polish(judge, menu, restricted, _ahead_of(best, trials))
+        # Whatever those steps did, no candidate is better than the plan.
+        return best_of(_ahead_of(best, trials)).controls
 
     def _searched(self, judge: Judge, menu: Menu) -> Int[Array, "searches K G"]:
         mixture, outlook = judge.mixture, outlook_of(judge.mixture, menu)

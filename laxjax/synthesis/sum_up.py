@@ -35,9 +35,12 @@ class Limited(Method):
         self.limits.check(model.controls)
         return self, None
 
+    def allows(self, mixture: Mixture, controls: Array) -> Array:
+        sequence = jax.vmap(mixture.modes.of)(controls)
+        return self.limits.review(mixture.modes, mixture.model.times, sequence)[1]
+
     def reviewed(self, mixture: Mixture, controls: Array) -> Schedule:
-        times, sequence = mixture.model.times, jax.vmap(mixture.modes.of)(controls)
-        return Schedule(times, controls, self.limits.review(mixture.modes, times, sequence)[1])
+        return Schedule(mixture.model.times, controls, self.allows(mixture, controls))
 
 
 def _greedy(mixture: Mixture, menu: Menu, limits: Limits, lengths: Array) -> Int[Array, "K G"]:

@@ -1,0 +1,126 @@
+"""Faults of XLA's CPU backend that laxjax steers around. They show only under its default flags."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from scenarios import base, optimised
+
+import laxjax as lj
+
+SCATTER = """
+import jax, jax.numpy as jnp
+from jax import lax
+dimensions = lax.ScatterDimensionNumbers((1,), (1,), (1,))
+def add_columns(updates, separate):
+    zeros = jnp.zeros((3, 1), jnp.int32)
+    return lax.scatter_add(zeros, zeros.astype(jnp.uint32) if separate else zeros, updates, dimensions)
+ones = jnp.ones((3, 3), jnp.int32)
+compiled = jax.jit(add_columns, static_argnums=1)
+print(add_columns(ones, False)[0, 0], compiled(ones, True)[0, 0], compiled(ones, False)[0, 0])
+"""
+
+INVERTER = """
+import jax, jax.numpy as jnp, numpy as np, laxjax as lj
+jax.config.update("jax_enable_x64", True)
+step, decay = 25e-6, np.exp(-0.01)
+push = (1 - decay) * 100 * np.array([[1, -0.5, -0.5], [0, 3**0.5 / 2, -(3**0.5) / 2]]) * 2 / 3
+def error(t, x):
+    return ((x[:2] - 20 * jnp.stack([jnp.cos(100 * np.pi * t), jnp.sin(100 * np.pi * t)])) ** 2).sum()
+problem = lj.Problem(
+    dynamics=lambda t, x, u, p: (jnp.concatenate([decay * x[:2] + push @ u, u]) - x) / step,
+    controls=lj.Product(*[lj.Finite([-1, 0, 1])] * 3),
+    running_cost=lambda t, x, u, p: (error(t, x) + 0.5 * ((u - x[2:]) ** 2).sum()) / step,
+    terminal_cost=lambda t, x, p: error(t, x),
+    times=step * np.arange(4),
+)
+solution = lj.solve(problem, np.array([17.0, -1.5, 0, 0, 0]))
+for method in (lj.Nearest(), lj.SumUp(), lj.Search()):
+    plan = lj.synthesize(problem, solution, method)
+    print(plan.cost, *plan.controls.ravel())
+"""
+
+LOST_NAN = """
+import jax, jax.numpy as jnp, numpy as np, laxjax as lj
+from laxjax.sets.arrays import nan_aware_max
+table = np.ones((64, 101), np.float32)
+table[:, 33:] = np.nan
+print(np.isnan(jax.jit(jax.vmap(nan_aware_max))(table)).all())
+problem = lj.Problem(
+    dynamics=lambda t, x, u, p: u,
+    controls=lj.Box(-1, 1),
+    constraints=[lj.Constraint(lambda t, x, p: jnp.sqrt(x), lj.Box(0, 2))] * 2,
+    times=np.linspace(0, 1, 101),
+)
+leaving = jax.jit(jax.vmap(lambda x0: lj.simulate(problem, x0, -np.ones(100)).violation))
+print(np.isnan(leaving(np.full((64, 1), 0.5))).all())
+"""
+
+
+AIRCRAFT = """
+import jax, jax.numpy as jnp, numpy as np, laxjax as lj
+jax.config.update("jax_enable_x64", True)
+def dynamics(t, x, u, p):
+    (a, b, c), w = x, u[0]
+    da = -0.877 * a + c - 0.088 * a * c + 0.47 * a**2 - 0.019 * b**2 - a**2 * c + 3.846 * a**3
+    dc = -4.208 * a - 0.396 * c - 0.47 * a**2 - 3.564 * a**3
+    da += -0.215 * w + 0.28 * a**2 * w + 0.47 * a * w**2 + 0.63 * w**3
+    dc += -20.967 * w + 6.265 * a**2 * w + 46 * a * w**2 + 61.4 * w**3
+    return jnp.array([da, c, dc])
+problem = lj.Problem(
+    dynamics=dynamics,
+    controls=lj.Finite([-0.05236, 0.05236]),
+    running_cost=lambda t, x, u, p: 1.0,
+    terminal_constraints=lj.Constraint(lambda t, x, p: x, lj.Box(0, 0)),
+    times=np.linspace(0, 5, 101),
+    final_time=lj.Box(1, 10),
+    scheme=lj.RK4(),
+)
+solution = lj.solve(problem, [0.4655, 0, 0])
+print(*(lj.synthesize(problem, solution, method).violation for method in (lj.Search(), lj.SumUp())))
+"""
+
+
+def test_a_plan_that_runs_away_beats_no_finite_one():
+    """The F-8 aircraft (mintOC, Sager et al.) stalls under most nearby sequences of modes."""
+    default, candidate = map(float, optimised(AIRCRAFT).split())
+    assert default <= candidate < np.inf
+
+
+def test_a_scatter_whose_operand_is_also_its_indices():
+    """XLA keeps the two equal arrays of zeros in one buffer, so the first update overwrites the indices."""
+    eager, separate, shared = map(int, optimised(SCATTER).split())
+    assert eager == separate == 3
+    if shared != 3:
+        pytest.xfail(f"This XLA has the fault: three ones add up to {shared}.")
+
+
+@pytest.mark.parametrize("method", [lj.Search(min_dwell=0.1), lj.Split()], ids=["search", "split"])
+def test_nothing_scatters_into_integers(method):
+    triangle = lj.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+    problem = base(
+        3,
+        dynamics=lambda t, x, u, p: u[:1] + u[1] * u[2] + u[1] ** 2,
+        controls=lj.Product(lj.Finite(np.arange(20)), triangle),
+    )
+
+    def plan(x0):
+        return lj.synthesize(problem, lj.solve(problem, x0), method)
+
+    text = str(jax.make_jaxpr(jax.vmap(plan))(np.ones((3, 1))))
+    element_types = re.findall(r":(\w+)\[[\d,]*\] = scatter", text)
+    assert len(element_types) == text.count("= scatter") > 0
+    assert set(element_types) <= {"f64", "bool"}
+
+
+def test_three_switches_on_three_steps():
+    """The optimum is by enumeration."""
+    for line in optimised(INVERTER).splitlines():
+        cost, *controls = map(float, line.split())
+        assert controls == [1, 0, -1] * 3
+        assert cost == pytest.approx(20.700439, abs=1e-6)
+
+
+def test_nan_passes_a_large_maximum():
+    assert optimised(LOST_NAN).split() == ["True", "True"]
