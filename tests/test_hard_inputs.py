@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scenarios import Compilations, base, base_value, state
+from scenarios import Compilations, base, base_value, full_speed, state
 
 import laxjax as lj
 from laxjax import Status
 
 INF = np.inf
-BEND = 1e-13
+BEND = 0.5
 paths = pytest.mark.parametrize("bend", [0.0, BEND], ids=["convex", "nonlinear"])
 DEFAULTS = dict(
     x0=0.52,
@@ -73,7 +73,7 @@ def run(bend, warm=None, **changes):
 def test_plain_answer(bend):
     solution = run(bend)
     assert solution.status == Status.SOLVED
-    assert solution.value == pytest.approx(base_value(0.52), rel=1e-6)
+    assert solution.value == pytest.approx(base_value(0.52, bend=bend), rel=1e-6)
     assert solution.is_global == (not bend)
 
 
@@ -94,24 +94,25 @@ def test_non_finite_input_ends_at_once(bend, bad, where):
 @paths
 @pytest.mark.parametrize("miss", [1e-1, 1e-2, 1e-3, 1e-4])
 def test_target_just_out_of_reach(bend, miss):
-    solution = run(bend, end=(1.52 + miss, INF))
+    solution = run(bend, end=(full_speed(0.52, 1, bend=bend)[-1] + miss, INF))
     # A local method proves nothing.
     assert solution.status == (Status.LOCALLY_INFEASIBLE if bend else Status.INFEASIBLE)
-    assert bend or solution.value == INF
+    assert np.isfinite(solution.value) if bend else solution.value == INF
 
 
 @paths
 @pytest.mark.parametrize("miss", [0, -1e-3])
 def test_target_just_in_reach(bend, miss):
-    solution = run(bend, end=(1.52 + miss, INF))
+    target = full_speed(0.52, 1, bend=bend)[-1] + miss
+    solution = run(bend, end=(target, INF))
     assert solution.ok
-    assert solution.states[-1, 0] == pytest.approx(1.52 + miss, abs=1e-7)
+    assert solution.states[-1, 0] == pytest.approx(target, abs=1e-7)
 
 
 @paths
 def test_first_state_outside_and_on_the_boundary(bend):
     assert run(bend, path=(-1, 0.5199)).status == Status.INFEASIBLE
-    assert run(bend, path=(-1, 0.52)).value == pytest.approx(base_value(0.52), rel=1e-6)
+    assert run(bend, path=(-1, 0.52)).value == pytest.approx(base_value(0.52, bend=bend), rel=1e-6)
 
 
 @paths
@@ -122,6 +123,34 @@ def test_five_steps(bend):
     assert solution.iterations == 5
     with pytest.raises(RuntimeError, match="MAX_STEPS"):
         lj.solve(base(bend=bend), 0.52, solver=lj.ADMM(max_steps=5), throw=True)
+
+
+def test_a_tolerance_beyond_the_precision_stalls():
+    with pytest.warns(RuntimeWarning, match="STALLED.*`tol`"):
+        solution = lj.solve(
+            base(running_cost=lambda t, x, u, p: (x[0] - 1e9) ** 4), 1e9 + 0.52, solver=lj.ADMM(tol=1e-15)
+        )
+    assert solution.status == Status.STALLED and not solution.is_global
+
+
+def test_a_constraint_that_is_undefined_at_the_first_state():
+    problem = base(constraints=lj.Constraint(lambda t, x, p: x + jnp.sqrt(t - p), lj.Box(-5, 5)))
+    assert [lj.solve(problem, 0.52, start).status for start in (0.0, 0.01)] == [
+        Status.SOLVED,
+        Status.INVALID_INPUT,
+    ]
+
+
+def test_too_many_vertices_that_interact_with_the_state_are_refused():
+    problem = base(
+        100,
+        dynamics=lambda t, x, u, p: jnp.roll(x, 1) + u[0],
+        controls=lj.Finite(np.linspace(-1, 1, 794)),
+        final_time=lj.Box(0.5, 2),
+        scheme=lj.RK4(),
+    )
+    with pytest.raises(ValueError, match=r"stages' derivatives.*above the limit.*square of the vertices"):
+        lj.solve(problem, np.zeros(6))
 
 
 def test_value_is_nan_without_convergence_and_throw_works_under_jit():
@@ -140,7 +169,9 @@ def test_units_change_nothing(bend, unit, weight):
     scaled = run(bend, x0=0.52 * unit, unit=unit, weight=weight, path=(0.1 * unit, 2 * unit))
     assert scaled.ok
     assert scaled.value / weight == pytest.approx(float(plain.value), rel=1e-6)
-    np.testing.assert_allclose(scaled.states / unit, plain.states, atol=1e-5)
+    # The last state costs nothing, so a local method may leave it anywhere.
+    nodes = slice(-1 if bend else None)
+    np.testing.assert_allclose(scaled.states[nodes] / unit, plain.states[nodes], atol=1e-5)
     assert abs(scaled.iterations - plain.iterations) <= 2
 
 
@@ -152,14 +183,14 @@ def test_both_scales_in_one_system(bend):
         controls=lj.Product(lj.Finite([-1, 1]), lj.Finite([-1, 1])),
         running_cost=lambda t, x, u, p: jnp.sum((x / units) ** 2),
     )
-    assert lj.value(problem, 0.52 * units) == pytest.approx(2 * base_value(0.52), rel=1e-6)
+    assert lj.value(problem, 0.52 * units) == pytest.approx(2 * base_value(0.52, bend=bend), rel=1e-6)
 
 
 @paths
 def test_unstable_system_in_float32(bend):
     x, expected = 0.1, 0.0
     for _ in range(200):
-        x, expected = max(x + 0.025 * (3 * x - 1), 0), expected + 0.025 * x**2
+        x, expected = max(x + 0.025 * (3 * x - 1 + bend * np.sin(x)), 0), expected + 0.025 * x**2
     with jax.enable_x64(False):
         problem, x0, params = general(bend, times=np.linspace(0, 5, 201), x0=0.1, growth=3.0)
         solution = lj.solve(problem, x0, params)
@@ -178,13 +209,15 @@ def test_large_offset_in_float32():
 def test_integer_and_boolean_inputs(bend):
     def build(kind):
         return base(
-            dynamics=lambda t, x, u, p: (1 - 2 * u) / p["divisor"] + (bend * jnp.sin(x) if bend else 0),
+            dynamics=lambda t, x, u, p: (1 - 2 * u) / p["divisor"] + (bend * jnp.sin(x) / 4 if bend else 0),
             controls=lj.Finite(np.array([0, 1], kind)),
             constraints=[lj.Constraint(state, lj.Box(0, 3))],
             times=np.arange(5).astype(int if kind is bool else kind),
         )
 
-    expected = sum(max(1 - k / 3, 0) ** 2 for k in range(4))
+    x, expected = 1.0, 0.0
+    for _ in range(4):
+        x, expected = max(x - 1 / 3 + bend * np.sin(x) / 4, 0), expected + x**2
     for kind, x0 in [
         (bool, [True]),
         (int, np.array([1])),
@@ -198,9 +231,9 @@ def test_integer_and_boolean_inputs(bend):
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        (dict(path=(-1e20, 1e20)), base_value(0.52)),
+        (dict(path=(-1e20, 1e20)), lambda bend: base_value(0.52, bend=bend)),
         (dict(path=(0.52, 0.52)), 0.52**2),
-        (dict(modes=(-1.0, -1.0)), sum((0.52 - k / 20) ** 2 for k in range(20)) / 20),
+        (dict(modes=(-1.0, -1.0)), lambda bend: (full_speed(0.52, -1, bend=bend)[:-1] ** 2).mean()),
         (dict(weight=0.0), 0.0),
         (dict(x0=0.0), 0.0),
         (dict(weight=0.0, constant=1.0, times=np.append(np.linspace(0, 0.5, 20), 1)), 1.0),
@@ -210,6 +243,7 @@ def test_integer_and_boolean_inputs(bend):
 def test_edges(bend, changes, expected):
     solution = run(bend, **changes)
     assert solution.ok
+    expected = expected(bend) if callable(expected) else expected
     assert solution.value == pytest.approx(expected, rel=1e-6, abs=1e-10)
 
 
@@ -222,8 +256,9 @@ def test_one_step_and_one_mode(bend):
         return jnp.stack([solution.value, solution.states[1, 0]])
 
     found, slope = jax.jit(lambda x0: jax.jvp(outputs, (x0,), (1.0,)))(0.52)
-    np.testing.assert_allclose(found, [0.52**2 + 0.48**2, -0.48], rtol=1e-6)
-    np.testing.assert_allclose(slope, [2 * 0.52 - 2 * 0.48, 1], rtol=1e-6)
+    end, gain = -0.48 + bend * np.sin(0.52), 1 + bend * np.cos(0.52)
+    np.testing.assert_allclose(found, [0.52**2 + end**2, end], rtol=1e-6)
+    np.testing.assert_allclose(slope, [2 * 0.52 + 2 * end * gain, gain], rtol=1e-6)
 
 
 def test_empty_batch():
@@ -240,7 +275,8 @@ def test_warm_starts(bend):
     cold = run(bend, path=(0.1, 2), x0=0.51)
     assert nearby.value == pytest.approx(float(cold.value), rel=1e-6)
     assert nearby.iterations < cold.iterations
-    assert run(bend, warm=run(bend, end=(5, 6))).value == pytest.approx(base_value(0.52), rel=1e-6)
+    after_failure = run(bend, warm=run(bend, end=(5, 6)))
+    assert after_failure.value == pytest.approx(base_value(0.52, bend=bend), rel=1e-6)
     assert not run(bend, warm=first, end=(5, 6)).ok
 
 
@@ -251,12 +287,12 @@ def test_rebuilding_compiles_once_and_is_never_stale(bend):
     def value(index):
         speed = 1 + index / 100
         problem = base(
-            dynamics=lambda t, x, u, p: speed * u + (bend * jnp.sin(x) if bend else 0),
+            dynamics=lambda t, x, u, p: speed * u + (bend * speed * jnp.sin(x / speed) if bend else 0),
             running_cost=lambda t, x, u, p: jnp.sum(captured * x**2),
         )
         captured[0] = 1 + index
         assert lj.value(problem, 0.52 * speed) == pytest.approx(
-            (1 + index) * speed**2 * base_value(0.52), rel=1e-6
+            (1 + index) * speed**2 * base_value(0.52, bend=bend), rel=1e-6
         )
 
     value(1)

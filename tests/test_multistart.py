@@ -5,6 +5,8 @@ import pytest
 from scipy.optimize import minimize
 
 import laxjax as lj
+from laxjax.problem import bind
+from laxjax.solving.multistart import _random_controls
 
 STEPS = 8
 
@@ -61,3 +63,14 @@ def test_bad_arguments_are_named():
         lj.multistart(passing(0.0), [0.0], guesses=[np.zeros(3)])
     with pytest.raises(ValueError, match=r"guess\.controls"):
         lj.multistart(passing(0.0), [0.0], guesses=[lj.Guess(controls=np.zeros((3, 1)))])
+
+
+def test_a_key_draws_the_random_starts():
+    problem = passing(0.2)
+    solve = jax.jit(lambda key: lj.multistart(problem, [0.0], starts=6, key=key))
+    first, again, other = (solve(jax.random.key(seed)) for seed in (1, 1, 2))
+    np.testing.assert_array_equal(first.states, again.states)
+    draws = [_random_controls(bind(problem, [0.0])[0], jax.random.key(seed), 5) for seed in (1, 2)]
+    assert (draws[0] != draws[1]).any()
+    assert first.value == pytest.approx(min(cost_of_side(0.2, side) for side in (1, -1)), rel=1e-5)
+    assert other.value == pytest.approx(float(first.value), rel=1e-6)

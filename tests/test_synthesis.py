@@ -6,6 +6,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scenarios import base
 
 import laxjax as lj
 from laxjax import problems
@@ -59,6 +60,31 @@ def test_default_finds_the_best_admissible_gear_plan():
     plan = lj.synthesize(*gear())
     assert plan.ok and plan.violation <= 1e-6 and plan.switches == 1
     assert plan.cost == pytest.approx(-91.359808, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("steps", "scheme", "optimum"),
+    [
+        (20, lj.Euler(), -88.445192),
+        (50, lj.Euler(), -90.640000),
+        (20, lj.RK4(), -91.882692),
+        (50, lj.RK4(), -92.040000),
+        (100, lj.RK4(), -92.072308),
+    ],
+)
+def test_default_is_the_mixed_integer_optimum_on_other_grids(steps, scheme, optimum):
+    problem = problems.gear(steps=steps, scheme=scheme)
+    plan = lj.synthesize(problem, lj.solve(problem, np.zeros(4)))
+    assert plan.ok and plan.cost == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", [lj.SumUp(), lj.Search(width=1)], ids=["sum-up", "search"])
+def test_an_admissible_relaxed_optimum_is_the_plan(method):
+    """Staying put is optimal, but its weight is spread evenly over the three modes."""
+    problem = base(6, controls=lj.Finite([-1, 0, 1]), terminal_cost=lambda t, x, p: x[0] ** 2)
+    solution = lj.solve(problem, 0.0)
+    assert solution.weights.max() < 0.9
+    assert not lj.synthesize(problem, solution, method).controls.any()
 
 
 def test_nearest_is_the_papers_rule():
@@ -151,7 +177,7 @@ def test_fishing_with_six_switches():
     plan = lj.synthesize(problem, lj.solve(problem, [0.5, 0.7]), lj.Search(max_switches=6))
     assert np.count_nonzero(np.diff(plan.controls[:, 0])) <= 6
     assert plan.cost == pytest.approx(integrate(field, [0.5, 0.7], plan, True)[1], rel=1e-10)
-    assert plan.cost <= 1.3535
+    assert plan.cost <= 1.348955
 
 
 def test_a_stack_of_masses_with_failures_among_them():
