@@ -70,6 +70,7 @@ EXPECTED = {
         lambda t, x: jnp.linalg.norm(x) ** 2,
         lambda t, x: jnp.linalg.norm(x - t, 1) + jnp.linalg.norm(x, jnp.inf) + jax.nn.relu(x),
         lambda t, x: jnp.hypot(x[0], x[1]),
+        lambda t, x: jnp.hypot(x, x[0] - t),
         lambda t, x: x + jnp.maximum(x - 1e9, 0),
     ],
     "3 concave": [lambda t, x: jnp.minimum(x, t)],
@@ -134,6 +135,70 @@ def test_couples_follow_elements():
 
 def test_a_custom_rule_counts_as_dependence():
     assert facts_of(lambda t, x: liar(x)[0]).depends.tolist() == [[False, True, False, False, True]]
+
+
+def with_rule(body, by_parts=False):
+    """`body`, with a slope of one."""
+    f = jax.custom_jvp(body)
+    if by_parts:
+        f.defjvps(lambda tangent, y, x: tangent)
+    else:
+        f.defjvp(lambda xs, ts: (f(*xs), ts[0]))
+    return f
+
+
+@pytest.mark.parametrize(
+    ("agree", "fn"),
+    [
+        (True, lambda t, x: jax.nn.softplus(x) + jax.nn.relu(x) + jax.nn.relu6(x) + jax.nn.logsumexp(x)),
+        (True, lambda t, x: jnp.logaddexp2(x, t) + jnp.hypot(x, t) + jax.scipy.special.logit(x)),
+        (True, lambda t, x: jax.vmap(jax.nn.relu)(x) + jax.vmap(jnp.logaddexp, (0, None))(x, t)),
+        (True, lambda t, x: liar(t * np.ones(4)) * x),
+        (True, lambda t, x: [liar(x), x][1]),
+        (False, lambda t, x: liar(x)),
+        (False, lambda t, x: with_rule(jnp.square)(x)),
+        (False, lambda t, x: with_rule(jnp.square, by_parts=True)(x)),
+        (False, lambda t, x: with_rule(jax.nn.relu, by_parts=True)(x)),
+        (False, lambda t, x: lax.fori_loop(0, 2, lambda _, y: liar(y), x)),
+        (False, lambda t, x: lax.cond(t > 0, liar, jnp.square, x)),
+    ],
+)
+def test_only_the_rules_of_jax_are_known_to_agree(agree, fn):
+    assert facts_of(fn).rules_agree == agree
+
+
+STORES = {
+    "plain": lambda ref, t, x: ref.__setitem__(..., jnp.sin(x)),
+    "jit": lambda ref, t, x: jax.jit(lambda y: ref.__setitem__(..., jnp.sin(y)))(x),
+    "cond": lambda ref, t, x: lax.cond(t > 0, lambda: ref.__setitem__(..., jnp.sin(x)), lambda: None),
+    "loop": lambda ref, t, x: lax.fori_loop(0, 4, lambda i, _: ref.__setitem__(i, jax.nn.relu(x[i])), None),
+}
+
+
+@pytest.mark.parametrize("name", STORES)
+def test_what_passes_through_a_ref_proves_nothing(name):
+    def fn(t, x):
+        ref = jax.new_ref(jnp.zeros(4))
+
+        def read():
+            return lax.cond(t > 1, lambda: ref[...], lambda: -ref[...])
+
+        before = read()
+        STORES[name](ref, t, x)
+        return read() + before
+
+    facts = facts_of(fn)
+    assert summary(facts) == "3" and facts.depends[:, 1:].all()
+    x = np.arange(4.0)
+    np.testing.assert_allclose(trace(fn, SCALAR, VECTOR)(2.0, x), fn(2.0, jnp.asarray(x)))
+
+
+def test_printing_hides_nothing():
+    def fn(t, x):
+        jax.debug.print("{}", x)
+        return lax.cond(t > 0, lambda: jax.debug.print("{}", x) or x @ x, lambda: x[0])
+
+    assert summary(facts_of(fn)) == "2 convex smooth"
 
 
 def test_concrete_values_are_known_and_tracers_are_not():

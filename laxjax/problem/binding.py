@@ -16,6 +16,7 @@ from .frozen import Function
 from .model import Model
 from .precision import check_controls, check_grid
 from .problem import Problem
+from .tables import as_array, is_table
 from .terms import Constraint, Cost, Norm
 from .tracing import Traced, trace
 
@@ -51,12 +52,11 @@ def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]
     check_controls(problem.controls, dtype)
 
     t, x, u = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (n,), (m,)))
-    params = _indexable(params, dtype)
     running, terminal = _Binder((t, x, u), params), _Binder((t, x), params)
     running_cost, running_norms = running.cost(problem.running_cost, "running_cost")
     terminal_cost, terminal_norms = terminal.cost(problem.terminal_cost, "terminal_cost")
     model = Model(
-        dynamics=trace(running.checked(problem.dynamics, "dynamics", (n,)), t, x, u),
+        dynamics=running.traced(running.checked(problem.dynamics, "dynamics", (n,))),
         running_cost=running_cost,
         terminal_cost=terminal_cost,
         running_norms=running_norms,
@@ -73,9 +73,10 @@ def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]
 
 
 def _indexable(tree: Any, dtype: Any) -> Any:
-    """NumPy leaves as JAX arrays, which a tracer can index, and floats in the working precision."""
+    """NumPy and pandas leaves as JAX arrays, which a tracer can index; floats in the working precision."""
 
     def convert(leaf: Any) -> Any:
+        leaf = as_array(leaf)
         if not eqx.is_array(leaf):
             return leaf
         floating = jnp.issubdtype(leaf.dtype, jnp.floating)
@@ -93,15 +94,21 @@ class _Binder:
     """Traces the functions that share one signature."""
 
     def __init__(self, examples: tuple[jax.ShapeDtypeStruct, ...], params: Any):
-        self.examples, self.params, self.dtype = examples, params, examples[0].dtype
+        self.examples = examples
+        self.dtype = examples[0].dtype
+        self.params = _indexable(params, self.dtype)
+        self.has_tables = any(map(is_table, jax.tree.leaves(params)))
         self.signature = "(t, x, u, p)" if len(examples) == 3 else "(t, x, p)"
+
+    def traced(self, fn: Callable) -> Traced:
+        return trace(fn, *self.examples, prefer_bodies=True)
 
     def cost(self, cost: Cost | None, name: str) -> tuple[Traced, tuple[Norm, ...]]:
         plain, norms, terms = [], [], () if cost is None else cost.terms
         for index, term in enumerate(terms):
             label = f"{name}[{index}]" if len(terms) > 1 else name
             if isinstance(term, Norm):
-                fn = trace(self.checked(term.fn, f"{label}.fn"), *self.examples)
+                fn = self.traced(self.checked(term.fn, f"{label}.fn"))
                 norms.append(
                     eqx.tree_at(lambda norm: norm.weight, Norm(fn, term.ord), self._cast(term.weight))
                 )
@@ -112,13 +119,13 @@ class _Binder:
             values = [fn(*args) for fn in plain]
             return sum(values[1:], values[0]) if values else jnp.zeros((), self.dtype)
 
-        return trace(total, *self.examples), tuple(norms)
+        return self.traced(total), tuple(norms)
 
     def constraints(self, items: tuple[Constraint, ...], name: str) -> tuple[Constraint, ...]:
         return tuple(self._constraint(item, f"{name}[{index}]") for index, item in enumerate(items))
 
     def _constraint(self, item: Constraint, name: str) -> Constraint:
-        fn = trace(self.checked(item.fn, f"{name}.fn"), *self.examples)
+        fn = self.traced(self.checked(item.fn, f"{name}.fn"))
         (size,), target = fn.shape, self._cast(item.set)
         if isinstance(target, Box) and target.dim == 1 and size > 0:
             target = jax.tree.map(lambda bound: namespace(bound).broadcast_to(bound, (size,)), target)
@@ -180,6 +187,11 @@ class _Binder:
             )
             given = "p = None (no `params` were passed)" if self.params is None else "p = `params`"
             error.add_note(f"Raised by `{name}`, called as {self.signature} with {shapes} and {given}.")
+            if self.has_tables:
+                error.add_note(
+                    "A pandas Series or DataFrame of numbers in `params` is read as its array, without "
+                    "labels. Index it by position, or pass a dict of its columns."
+                )
             raise
 
     def _as_array(self, value: Any, name: str) -> jax.Array:

@@ -4,7 +4,7 @@ A jaxpr cannot serve: it compares by identity, and its custom derivative rules a
 trace, and so its tracers, alive.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,6 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
+
+from .jacobians import batched_together, by_rows, forward_only, moving_indices, push
+
+# Operations that JAX cannot reverse.
+_ONE_WAY = ("while", "pure_callback", "io_callback", "ffi_call")
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,18 @@ class Step(NamedTuple):
     params: Keyed
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    #: Whether it reads or writes anything but its slots, such as a `Ref`.
+    effectful: bool = False
+
+    def walk(self) -> Iterator["Step"]:
+        """This step, and all that run inside it when it is evaluated."""
+        yield self
+        programs = [p.program for p in jax.tree.leaves(self.params.value) if isinstance(p, Nested)]
+        if isinstance(self.op, Custom):
+            programs.append(self.op.body)
+        for program in programs:
+            for step in program.steps:
+                yield from step.walk()
 
     def apply(self, operands: Sequence[Any], enclosing: tuple["Custom", ...] = ()) -> list[Any]:
         if isinstance(self.op, Keyed):
@@ -59,6 +76,25 @@ class Program:
     def __repr__(self) -> str:
         return f"Program({len(self.steps)} steps)"
 
+    def live_steps(self) -> tuple[Step, ...]:
+        """The steps that have an effect or that the outputs need."""
+        needed, steps = set(self.outputs), []
+        for step in reversed(self.steps):
+            if step.effectful or needed.intersection(step.outputs):
+                needed.update(step.inputs)
+                steps.append(step)
+        return tuple(reversed(steps))
+
+    @property
+    def writes_to_ref(self) -> bool:
+        ops = (inner.op for step in self.steps if step.effectful for inner in step.walk())
+        return any(isinstance(op, core.Primitive) and op.name in ("swap", "addupdate") for op in ops)
+
+    @cached_property
+    def reversible(self) -> bool:
+        ops = (inner.op for step in self.steps for inner in step.walk())
+        return not any(isinstance(op, core.Primitive) and op.name in _ONE_WAY for op in ops)
+
     def run(self, *args: Any, enclosing: tuple["Custom", ...] = ()) -> list[Any]:
         slots = dict(zip(self.inputs, args, strict=True))
         for step in self.steps:
@@ -73,68 +109,89 @@ class Nested:
 
     program: Program
     original: Any = field(compare=False)
+    #: The abstract inputs, which unlike `program.types` tell a `Ref` from an array.
+    avals: tuple[Any, ...] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Untraced:
+    """Stands for a rule that could not be traced. As in JAX, that is an error only once it is needed."""
+
+    reason: str = field(compare=False)
 
 
 @dataclass(frozen=True)
 class Custom:
-    """A custom_jvp or custom_vjp call. Its operands are `closed` captures of the body, then the
-    arguments, then captures of the rule. A rule that calls its own function refers to it by depth."""
+    """A custom_jvp or custom_vjp call, which can be differentiated in both modes and to any order.
+
+    Its operands are `closed` captures of the body, then the arguments, then captures of the rule. The rule
+    takes the operands, the call's results and the seeds, and returns only derivatives. So however the user's
+    rule computed the results, they are differentiated by the rule again. A rule that calls its own function
+    refers to it by depth.
+    """
 
     reverse: bool
     body: Program
     closed: int
-    rule: Program | int | None
+    #: The operands that the rule differentiates. No tangent can reach the other arguments.
+    moving: tuple[int, ...]
+    #: Whether the rule is known to be the derivative of the body.
+    agrees: bool
+    rule: Program | int | Untraced
 
     def call(self, operands: Sequence[Any], enclosing: tuple["Custom", ...]) -> list[Any]:
         if isinstance(self.rule, int):
             return enclosing[self.rule].call(operands, enclosing[: self.rule])
-        count = len(self.body.inputs)
 
         def body(*args: Any) -> list[Any]:
-            return self.body.run(*args[:count], enclosing=enclosing)
+            return self.body.run(*args[: len(self.body.inputs)], enclosing=enclosing)
 
-        def rule(*args: Any) -> list[Any]:
-            if not isinstance(self.rule, Program):
-                raise TypeError(
-                    "A custom derivative rule could not be traced. If it closes over a traced value, "
-                    "pass that value to the function as an argument."
-                )
-            return self.rule.run(*args, enclosing=(*enclosing, self))
-
-        def of_captures(args: Sequence[Any]) -> Callable[..., list[Any]]:
-            # A rule says nothing about captured values, so the body is differentiated for those.
-            return lambda *captures: body(*captures, *args[self.closed :])
-
-        def jvp(args: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-            dense = [_dense(t) for t in tangents]
-            flat = rule(*args, *filter(is_inexact, dense[self.closed : count]))
-            values, given = flat[: len(self.body.outputs)], iter(flat[len(self.body.outputs) :])
-            slopes = [next(given) if is_inexact(v) else zero_from_primal(v) for v in values]
-            if not all(isinstance(t, SymbolicZero) for t in tangents[: self.closed]):
-                extra = jax.jvp(of_captures(args), list(args[: self.closed]), dense[: self.closed])[1]
+        def jvp(args: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+            results = wrapped(*args)
+            given = self._slopes(args, results, [tangents[i] for i in self.moving], enclosing)
+            slopes = [given.pop(0) if is_inexact(y) else zero_from_primal(y) for y in results]
+            if moving_indices(tangents[: self.closed]):
+                # A rule says nothing about captured values, so the body is differentiated for those.
+                captures, rest = list(args[: self.closed]), args[self.closed :]
+                moves = list(map(_dense, tangents[: self.closed]))
+                _, extra = jax.jvp(lambda *captures: body(*captures, *rest), captures, moves)
                 slopes = [s + e if is_inexact(s) else s for s, e in zip(slopes, extra, strict=True)]
-            return values, slopes
+            return results, slopes
 
-        def forward(*primals: Any) -> tuple[list[Any], Any]:
-            args = [p.value for p in primals]
-            return wrapped(*args), (args, () if any(p.perturbed for p in primals[: self.closed]) else None)
-
-        def backward(saved: Any, cotangents: Any) -> tuple[Any, ...]:
-            args, captures_moved = saved
-            dense = [_dense(c) for c in cotangents]
-            given = iter(rule(*args, *filter(is_inexact, dense)))
-            own = [next(given) if is_inexact(a) else None for a in args[self.closed : count]]
-            captures = [None] * self.closed
-            if captures_moved is not None:
-                captures = jax.vjp(of_captures(args), *args[: self.closed])[1](dense)
-            return (*captures, *own, *[None] * (len(args) - count))
-
-        wrapped: Any = jax.custom_vjp(body) if self.reverse else jax.custom_jvp(body)
-        if self.reverse:
-            wrapped.defvjp(forward, backward, symbolic_zeros=True)
-        else:
-            wrapped.defjvp(jvp, symbolic_zeros=True)
+        wrapped: Any = jax.custom_jvp(batched_together(body) if self.reverse else body)
+        wrapped.defjvp(jvp, symbolic_zeros=True)
         return wrapped(*operands)
+
+    def _slopes(
+        self, args: Sequence[Any], results: list[Any], seeds: list[Any], enclosing: tuple["Custom", ...]
+    ) -> list[Any]:
+        """The tangents of the float results, by the rule."""
+        outputs = list(filter(is_inexact, results))
+        moved = moving_indices(seeds)
+        if not (moved and outputs):
+            return list(map(jnp.zeros_like, outputs))
+        if isinstance(self.rule, Untraced):
+            raise TypeError(
+                f"A custom derivative rule could not be traced ({self.rule.reason}). "
+                "If it closes over a traced value, pass that value to the function as an argument."
+            )
+        assert isinstance(self.rule, Program)
+        rule = partial(self.rule.run, enclosing=(*enclosing, self))
+        if not self.reverse:
+            return rule(*args, *results, *map(_dense, seeds))
+
+        def pull(known: Sequence[Any], cotangents: list[Any]) -> list[Any]:
+            pulled = rule(*known, *cotangents)
+            return [pulled[i] for i in moved]
+
+        tangents = [seeds[i] for i in moved]
+        if self.rule.reversible:
+            # `pull` is linear, so its own pullback is the map of the tangents.
+            _, forward = jax.vjp(partial(pull, (*args, *results)), list(map(jnp.zeros_like, outputs)))
+            return forward(tangents)[0]
+        shapes = [jax.ShapeDtypeStruct(y.shape, y.dtype) for y in outputs]
+        jacobians = forward_only(lambda *known: by_rows(partial(pull, known), shapes))(*args, *results)
+        return push(jacobians, tangents, outputs)
 
 
 def bind(primitive: core.Primitive, params: dict[str, Any], operands: Sequence[Any]) -> list[Any]:
@@ -148,8 +205,7 @@ def _thaw(param: Any, enclosing: tuple[Custom, ...]) -> Any:
         return map_tuple(partial(_thaw, enclosing=enclosing), param)
     if param.original is not None:
         return param.original
-    examples = [jax.ShapeDtypeStruct(*param.program.types[i]) for i in param.program.inputs]
-    return jax.make_jaxpr(partial(param.program.run, enclosing=enclosing))(*examples)
+    return jax.make_jaxpr(partial(param.program.run, enclosing=enclosing))(*param.avals)
 
 
 def map_tuple(fn: Callable[[Any], Any], value: Any) -> Any:

@@ -1,7 +1,9 @@
 """Splits a function into its numbers, which are pytree leaves, and its structure, which is static."""
 
+import operator
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +13,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
-from .program import Custom, Keyed, Nested, Program, Step, bind, is_inexact, map_tuple
+from .program import Custom, Keyed, Nested, Program, Step, Untraced, is_inexact, map_tuple
+from .rules import CUSTOM_CALLS, Flow, flow_through, is_jax_function, needs_no_rule, rule_source, trace_rule
 
 _INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
 _MAX_RULE_DEPTH = 5
@@ -35,11 +38,14 @@ class Traced(eqx.Module):
         return jnp.asarray(self.program.run(*self.consts, *cast)[0])
 
 
-def trace(fn: Callable[..., Any], *example_args: jax.ShapeDtypeStruct) -> Traced:
-    """Trace `fn`, which returns one array, with the values it captures now."""
+def trace(fn: Callable[..., Any], *example_args: jax.ShapeDtypeStruct, prefer_bodies: bool = False) -> Traced:
+    """Trace `fn`, which returns one array, with the values it captures now.
+
+    With `prefer_bodies`, a custom rule on the arguments' path is dropped if its body needs none.
+    """
     # JAX caches traces by function identity; a new lambda sees captured data that has changed.
     closed = jax.make_jaxpr(lambda *args: jnp.asarray(fn(*args)))(*example_args)
-    builder = _Builder((), hoist=True)
+    builder = _Builder((), hoist=True, prefer_bodies=prefer_bodies)
     program = builder.build(closed)
     return Traced(tuple(builder.hoisted.values()), program)
 
@@ -47,30 +53,45 @@ def trace(fn: Callable[..., Any], *example_args: jax.ShapeDtypeStruct) -> Traced
 class _Builder:
     """Copies a jaxpr into a `Program`, inlining calls."""
 
-    def __init__(self, enclosing: tuple[tuple[Hashable, list[Any]], ...], hoist: bool = False) -> None:
-        self.enclosing, self.hoist = enclosing, hoist
+    def __init__(
+        self,
+        enclosing: tuple[tuple[Hashable, list[Any]], ...],
+        hoist: bool = False,
+        prefer_bodies: bool = False,
+    ) -> None:
+        self.enclosing = enclosing
+        self.hoist = hoist
+        self.prefer_bodies = prefer_bodies
+        self.flows: list[Flow] = []
         self.steps: list[Step] = []
         self.types: list[tuple[tuple[int, ...], Any]] = []
         self.hoisted: dict[int, Any] = {}
         self.tracers: dict[int, int] = {}
 
-    def build(self, jaxpr: Any, captures: Sequence[Any] = ()) -> Program:
-        """The inputs are the hoisted values, the captured tracers, then the jaxpr's own."""
-        self.tracers = {id(tracer): self.slot(tracer) for tracer in captures}
+    def build(self, jaxpr: Any, captures: Sequence[Any] = (), still: Sequence[int] = ()) -> Program:
+        """The inputs are the hoisted values, the captured tracers, then the jaxpr's own.
+
+        Those of its own that are `still` are never differentiated.
+        """
+        self.tracers = {id(tracer): self.slot(tracer, Flow.TANGENT) for tracer in captures}
         captured = list(self.tracers.values())
-        inputs = [self.slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        inputs = [
+            self.slot(var.aval, Flow.ARGUMENT if index in still else Flow.ARGUMENT | Flow.TANGENT)
+            for index, var in enumerate(getattr(jaxpr, "jaxpr", jaxpr).invars)
+        ]
         outputs = self.inline(jaxpr, inputs, self.hoist)
         inputs = [*self.hoisted, *captured, *inputs]
         return Program(tuple(inputs), tuple(self.steps), tuple(outputs), tuple(self.types))
 
-    def slot(self, aval: Any) -> int:
+    def slot(self, aval: Any, flow: Flow) -> int:
+        self.flows.append(flow if is_inexact(aval) else flow & ~Flow.TANGENT)
         self.types.append((getattr(aval, "shape", ()), getattr(aval, "dtype", None)))
         return len(self.types) - 1
 
     def constant(self, value: Any, aval: Any, hoist: bool) -> int:
         if id(value) in self.tracers:
             return self.tracers[id(value)]
-        slot = self.slot(aval)
+        slot = self.slot(aval, Flow.TANGENT if isinstance(value, jax.core.Tracer) else Flow.NOTHING)
         if isinstance(value, jax.core.Tracer):
             if not hoist:
                 raise TypeError("A nested function closes over a traced value: pass it as an argument.")
@@ -96,81 +117,93 @@ class _Builder:
             return self.constant(atom.val, atom.aval, hoist)
 
         for eqn in jaxpr.eqns:
-            op, name = eqn.primitive, eqn.primitive.name
+            name = eqn.primitive.name
             operands = [read(atom, name == "pow" and i == 1) for i, atom in enumerate(eqn.invars)]
             if name in _INLINED:
                 results = self.inline(eqn.params[_INLINED[name]], operands, False)
+            elif name in CUSTOM_CALLS and self.prefer_bodies and needs_no_rule(eqn, self.incoming(operands)):
+                results = self.inline(eqn.params["call_jaxpr"], operands, False)
             else:
-                params = {}
-                if name in ("custom_jvp_call", "custom_vjp_call"):
-                    op, captures = self.custom(eqn)
-                    operands += [self.tracers[id(tracer)] for tracer in captures]
-                else:
-                    params = {key: self.freeze(value) for key, value in eqn.params.items()}
-                results = [self.slot(var.aval) for var in eqn.outvars]
-                self.steps.append(Step(op, Keyed(_key(params), params), tuple(operands), tuple(results)))
+                results = self.step(eqn, operands)
             slots.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def freeze(self, param: Any) -> Any:
-        if isinstance(param, core.ClosedJaxpr | core.Jaxpr):
-            program = _Builder(self.enclosing).build(param)
-            return Nested(program, param if isinstance(param, core.Jaxpr) or _is_plain(param) else None)
-        return map_tuple(self.freeze, param)
+    def incoming(self, operands: Sequence[int]) -> Flow:
+        return reduce(operator.or_, (self.flows[slot] for slot in operands), Flow.NOTHING)
 
-    def custom(self, eqn: Any) -> tuple[Custom, list[Any]]:
-        """The call with its rule traced now, and the tracers that the rule captures."""
-        reverse, closed = eqn.primitive.name == "custom_vjp_call", eqn.params["num_consts"]
-        body = _Builder(self.enclosing).build(eqn.params["call_jaxpr"])
-        call = partial(Custom, reverse, body, closed)
-        identity = (
-            reverse,
-            body,
-            eqn.params["fwd_jaxpr_thunk" if reverse else "jvp_jaxpr_fun"].debug_info[1],
+    def step(self, eqn: Any, operands: list[int]) -> list[int]:
+        op, params = eqn.primitive, {}
+        if op.name in CUSTOM_CALLS:
+            op, captures = self.custom(eqn, operands)
+            operands = operands + [self.tracers[id(tracer)] for tracer in captures]
+        else:
+            params = {key: self.freeze(value) for key, value in eqn.params.items()}
+        flow = flow_through(eqn, self.incoming(operands))
+        results = [self.slot(var.aval, flow) for var in eqn.outvars]
+        self.steps.append(
+            Step(op, Keyed(_key(params), params), tuple(operands), tuple(results), bool(eqn.effects))
         )
+        return results
+
+    def freeze(self, param: Any) -> Any:
+        if not isinstance(param, core.ClosedJaxpr | core.Jaxpr):
+            return map_tuple(self.freeze, param)
+        # An open jaxpr cannot be traced again. From JAX 0.11 the two are one class, and every one is closed.
+        kept = not isinstance(param, core.ClosedJaxpr) or _is_plain(param)
+        avals = tuple(var.aval for var in getattr(param, "jaxpr", param).invars)
+        return Nested(_Builder(self.enclosing).build(param), param if kept else None, avals)
+
+    def custom(self, eqn: Any, operands: Sequence[int]) -> tuple[Custom, list[Any]]:
+        """The call with its rule traced now, and the tracers that the rule captures."""
+        reverse = eqn.primitive.name == "custom_vjp_call"
+        own = range(eqn.params["num_consts"], len(operands))
+        moving = tuple(index for index in own if Flow.TANGENT in self.flows[operands[index]])
+        body = _Builder(self.enclosing).build(eqn.params["call_jaxpr"])
+        call = partial(Custom, reverse, body, eqn.params["num_consts"], moving, is_jax_function(eqn))
+        if not moving:
+            return call(Untraced("no tangent can reach it")), []
+        identity = (reverse, body, moving, rule_source(eqn))
         for depth, (other, captures) in enumerate(self.enclosing):
             if other == identity and all(id(c) in self.tracers for c in captures):
                 return call(depth), captures
         if len(self.enclosing) == _MAX_RULE_DEPTH:
-            return call(None), []
+            return call(Untraced(f"it lies within {_MAX_RULE_DEPTH} other rules")), []
         try:
-            rule = _trace_rule(eqn, reverse, closed)
+            rule = trace_rule(eqn, moving)
+            still = [index for index in range(len(eqn.invars)) if index not in moving]
             captures = [c for c in rule.consts if isinstance(c, jax.core.Tracer)]
-            program = _Builder((*self.enclosing, (identity, captures))).build(rule, captures)
-        except Exception:  # As in JAX, a broken rule is an error only once it is needed.
-            return call(None), []
+            program = _Builder((*self.enclosing, (identity, captures))).build(rule, captures, still)
+        except Exception as error:
+            return call(Untraced(f"{type(error).__name__}: {error}")), []
         if not all(id(c) in self.tracers for c in captures):
-            return call(None), []
-        first, last = len(captures), len(captures) + len(body.inputs)
-        order = program.inputs[first:last] + program.inputs[:first] + program.inputs[last:]
-        return call(Program(order, program.steps, program.outputs, program.types)), captures
+            return call(Untraced("it uses a traced value that its function does not")), []
+        return call(_given_results(program, len(captures), body)), captures
 
 
-def _trace_rule(eqn: Any, reverse: bool, closed: int) -> core.ClosedJaxpr:
-    """From operands and tangents to results and their tangents, or cotangents to cotangents."""
-    avals = [var.aval for var in eqn.invars]
-    moving = [i for i in range(closed, len(avals)) if is_inexact(avals[i])]
+def _given_results(rule: Program, captured: int, body: Program) -> Program:
+    """A traced rule in the form that `Custom` holds: it is given the results, not computing them."""
+    captures, rest = rule.inputs[:captured], rule.inputs[captured:]
+    operands, seeds = rest[: len(body.inputs)], rest[len(body.inputs) :]
+    computed, derivatives = rule.outputs[: len(body.outputs)], rule.outputs[len(body.outputs) :]
+    given = tuple(range(len(rule.types), len(rule.types) + len(computed)))
+    renamed = {old: new for old, new in zip(computed, given, strict=True) if old not in rule.inputs}
 
-    def rule(args: list[Any], seeds: list[Any]) -> Any:
-        def call(*moved: Any) -> tuple[list[Any], list[Any]]:
-            operands = dict(enumerate(args)) | dict(zip(moving, moved, strict=True))
-            results = bind(eqn.primitive, eqn.params, list(operands.values()))
-            return list(filter(is_inexact, results)), results
+    def rename(slots: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(renamed.get(slot, slot) for slot in slots)
 
-        primals = [args[i] for i in moving]
-        if reverse:
-            return jax.vjp(call, *primals, has_aux=True)[1](seeds)
-        _, slopes, results = jax.jvp(call, primals, seeds, has_aux=True)
-        return results, slopes
-
-    seeds = [v.aval for v in eqn.outvars if is_inexact(v.aval)] if reverse else [avals[i] for i in moving]
-    return jax.make_jaxpr(rule)(avals, seeds)
+    program = Program(
+        inputs=operands + captures + given + seeds,
+        steps=tuple(step._replace(inputs=rename(step.inputs)) for step in rule.steps),
+        outputs=rename(derivatives),
+        types=rule.types + tuple(rule.types[slot] for slot in computed),
+    )
+    return replace(program, steps=program.live_steps())
 
 
 def _is_plain(source: Any) -> bool:
     """Whether a jaxpr is free of captured arrays and of custom rules."""
     return not getattr(source, "consts", ()) and all(
-        eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call")
+        eqn.primitive.name not in CUSTOM_CALLS
         and all(
             _is_plain(param)
             for param in jax.tree.leaves(eqn.params)

@@ -28,6 +28,8 @@ class Facts:
         concave: Every output is jointly concave in the varying inputs.
         smooth: No output has a kink or a jump in the varying inputs.
         singular: An output or one of its derivatives may not be finite somewhere.
+        rules_agree: Every custom derivative rule on the varying inputs' path is the derivative of its body.
+            The other facts are about the values, and a solver follows the rules.
     """
 
     depends: Bool[np.ndarray, "outputs inputs"]
@@ -37,6 +39,7 @@ class Facts:
     concave: bool
     smooth: bool
     singular: bool
+    rules_agree: bool
 
 
 def analyse(fn: Traced, varying: Bool[np.ndarray, " inputs"]) -> Facts:
@@ -84,6 +87,7 @@ def _analyse(program: Program, mask_bytes: bytes, consts: Keyed) -> Facts:
         concave=not flags & v.NOT_CONCAVE,
         smooth=not flags & v.ROUGH,
         singular=bool(flags & v.SINGULAR),
+        rules_agree=not interpreter.met_unproved_rule,
     )
 
 

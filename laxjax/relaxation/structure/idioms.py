@@ -93,6 +93,18 @@ def _hypot(a: Value, b: Value) -> Value:
     return power(add(power(a, 2), power(b, 2)), 0.5)
 
 
+def _rescaled_hypot(a: Value, b: Value, down: Value, up: Value) -> Value | None:
+    return _hypot(a, b) if _are_reciprocal(down, up) else None
+
+
+def _are_reciprocal(a: Value, b: Value) -> bool:
+    """Whether two values are positive constants with product one, or the same choice among such."""
+    if a.known is not None and b.known is not None:
+        return bool(((a.known > 0) & (a.known * b.known == 1)).all())
+    same_choice = a.op == b.op == "select_n" and a.args[0] is b.args[0] and len(a.args) == len(b.args)
+    return same_choice and all(map(_are_reciprocal, a.args[1:], b.args[1:]))
+
+
 _GAP = ("sub", "a", "b")
 _SOFT_MAX = ("add", ("max", "a", "b"), ("log1p", ("exp", ("neg", ("abs", _GAP)))))
 _CLIPPED = ("min", ("abs", "e"), "delta")
@@ -100,6 +112,8 @@ _HALF_SQUARE = ("mul", 0.5, ("square", "e"))
 _LONG, _SHORT = ("max", ("abs", "a"), ("abs", "b")), ("min", ("abs", "a"), ("abs", "b"))
 _RATIO = ("div", _SHORT, ("select_n", ("eq", _LONG, 0.0), _LONG, 1.0))
 _LENGTH = ("mul", _LONG, ("sqrt", ("add", 1.0, ("square", _RATIO))))
+_A_INFINITE, _B_INFINITE = ("eq", ("abs", "a"), np.inf), ("eq", ("abs", "b"), np.inf)
+_RESCALED_SQUARES = ("add", ("square", ("mul", "a", "down")), ("square", ("mul", "b", "down")))
 
 _IDIOMS: list[tuple[tuple[Any, ...], Callable[..., Value | None]]] = [
     (("mul", ("mul", "c", "e"), "e"), _scaled_square),
@@ -111,13 +125,18 @@ _IDIOMS: list[tuple[tuple[Any, ...], Callable[..., Value | None]]] = [
     ),
     (("select_n", ("le", ("abs", "e"), "delta"), "tail", _HALF_SQUARE), _branched_huber),
     (("select_n", ("lt", ("abs", "e"), "delta"), "tail", _HALF_SQUARE), _branched_huber),
+    # `hypot` as JAX 0.10 writes it, and as JAX 0.12 does.
     (
         (
             "select_n",
-            ("or", ("eq", ("abs", "a"), np.inf), ("eq", ("abs", "b"), np.inf)),
+            ("or", _A_INFINITE, _B_INFINITE),
             ("select_n", ("eq", _LONG, 0.0), _LENGTH, _LONG),
             np.inf,
         ),
         _hypot,
+    ),
+    (
+        ("select_n", ("or", _A_INFINITE, _B_INFINITE), ("mul", ("sqrt", _RESCALED_SQUARES), "up"), np.inf),
+        _rescaled_hypot,
     ),
 ]

@@ -15,8 +15,9 @@ from .idioms import recognise
 from .quadratics import prove_curvature
 from .values import Value
 
+_PREDICATES = ("eq", "ne", "lt", "le", "gt", "ge")
 _ELEMENTWISE = {
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "is_finite", "convert_element_type"),
+    *(*_PREDICATES, "and", "or", "xor", "not", "is_finite", "convert_element_type"),
     *("sign", "floor", "ceil", "round", "rem", "atan2", "cbrt", "pow", "integer_pow", "nextafter"),
     *("add", "add_any", "sub", "mul", "div", "neg", "max", "min", "clamp", *UNARY),
 }
@@ -29,6 +30,10 @@ class Interpreter:
     def __init__(self) -> None:
         self._constants: dict[Hashable, Value] = {}
         self._results: dict[Hashable, list[Value]] = {}
+        # Whatever a step with an effect has been given, and so may have stored for a later one to read.
+        self._stored: list[Value] = []
+        #: Whether a varying value has met a custom rule that is not known to agree with its body.
+        self.met_unproved_rule = False
 
     def known(self, array: np.ndarray) -> Value:
         key = (array.shape, array.dtype, array.tobytes())
@@ -38,21 +43,29 @@ class Interpreter:
 
     def run(self, program: Program, args: Sequence[Value]) -> list[Value]:
         slots = dict(zip(program.inputs, args, strict=True))
-        for step in _live_steps(program):
+        for step in program.live_steps():
             operands = [slots[i] for i in step.inputs]
             key = (step.op, step.params, *operands)
-            if key not in self._results:
-                types = [program.types[i] for i in step.outputs]
-                real = all(v.is_real(program.types[i][1]) for i in (*step.inputs, *step.outputs))
-                results = self._step(step, operands, types) if real else _opaque(operands, types)
-                results = [r if r.known is None else self.known(r.known) for r in results]
-                # Two calls of a callback need not agree, so only a modelled step is shared.
-                if any(r.op or r.known is not None for r in results) or isinstance(step.op, Custom):
-                    self._results[key] = results
-            else:
-                results = self._results[key]
+            results = self._results[key] if key in self._results else self._evaluate(program, step, operands)
+            # Two calls of a callback need not agree, so only a modelled step is shared.
+            modelled = any(r.op or r.known is not None for r in results) or isinstance(step.op, Custom)
+            if modelled and not step.effectful:
+                self._results[key] = results
             slots.update(zip(step.outputs, results, strict=True))
         return [slots[i] for i in program.outputs]
+
+    def _evaluate(self, program: Program, step: Step, operands: list[Value]) -> list[Value]:
+        types = [program.types[i] for i in step.outputs]
+        real = all(v.is_real(program.types[i][1]) for i in (*step.inputs, *step.outputs))
+        if step.effectful:
+            self._stored += operands
+        sources = self._stored if step.effectful else operands
+        if _has_unproved_rule(step) and any(source.may(v.VARIES) for source in sources):
+            self.met_unproved_rule = True
+        entered = isinstance(step.op, Custom) or getattr(step.op, "name", None) == "cond"
+        if not real or (step.effectful and not entered):
+            return _opaque(sources, types)
+        return [r if r.known is None else self.known(r.known) for r in self._step(step, operands, types)]
 
     def _step(self, step: Step, args: list[Value], types: list[Any]) -> list[Value]:
         if isinstance(step.op, Keyed):
@@ -93,7 +106,7 @@ class Interpreter:
     def _custom(self, call: Custom, args: list[Value]) -> list[Value]:
         """The body gives the values. The rule need not agree with it, so no degree is claimed."""
         results = self.run(call.body, args[: len(call.body.inputs)])
-        if not any(arg.may(v.VARIES) for arg in args):
+        if not any(value.may(v.VARIES) for value in (*args, *results)):
             return results
         wrapped = []
         for result, reach in zip(results, self._rule_reach(call, args, results), strict=True):
@@ -106,22 +119,15 @@ class Interpreter:
         if isinstance(call.rule, int):  # Inside the rule itself, which is already being followed.
             return results
         rule = call.rule
-        if call.reverse or rule is None or len(rule.outputs) != 2 * len(results):
+        # Integer results have no tangents, and then the two do not line up.
+        if call.reverse or not isinstance(rule, Program) or len(rule.outputs) != len(results):
             return [v.opaque(result.shape, args) for result in results]
-        own = args[call.closed : len(call.body.inputs)]
-        if len(rule.inputs) != len(args) + len(own):
-            return [v.opaque(result.shape, args) for result in results]
-        tangents = [v.variable(arg.depends) for arg in own]
-        return self.run(rule, [*args, *tangents])[len(results) :]
+        tangents = [v.variable(args[index].depends) for index in call.moving]
+        return self.run(rule, [*args, *results, *tangents])
 
 
-def _live_steps(program: Program) -> list[Step]:
-    needed, steps = set(program.outputs), []
-    for step in reversed(program.steps):
-        if needed.intersection(step.outputs):
-            needed.update(step.inputs)
-            steps.append(step)
-    return steps[::-1]
+def _has_unproved_rule(step: Step) -> bool:
+    return any(isinstance(inner.op, Custom) and not inner.op.agrees for inner in step.walk())
 
 
 def _opaque(args: Sequence[Value], types: Sequence[Any]) -> list[Value]:
@@ -150,6 +156,8 @@ def _exponent(args: list[Value]) -> float | None:
 
 def _rule(name: str, args: list[Value], params: dict[str, Any], shape: Any, dtype: Any) -> Value | None:
     match name:
+        case "convert_element_type" if dtype == np.bool_ and args[0].op in _PREDICATES:
+            return args[0]
         case "select_n":
             return layout.select(args[0], args[1:])
         case "dynamic_slice":
