@@ -2,9 +2,11 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from ..problem import Constraint, Model, Norm
+from ..problem.tracing import Traced
 from .controls import Controls, Role, classify, traced, varying
 from .sparsity import Sparsity, find_sparsity
 from .structure import analyse
@@ -37,6 +39,8 @@ class Layout:
     #: Whether the costs are proved or declared convex.
     convex: bool
     smooth: bool
+    #: Whether the derivatives that guide the solve are known to be those of the functions.
+    rules_agree: bool
     #: Whether the Hamiltonian may have a kink in a curved factor, and one that moves with the state.
     kinked: bool
     roaming_kinks: bool
@@ -68,7 +72,18 @@ def _kinks(model: Model, n: int, curved: np.ndarray) -> tuple[bool, bool]:
     return bool(roaming), any(roaming)
 
 
+def _refuse_refs(model: Model) -> None:
+    """JAX cannot batch the second derivatives of code that writes to a Ref."""
+    functions = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
+    if any(isinstance(fn, Traced) and fn.program.writes_to_ref for fn in functions):
+        raise TypeError(
+            "A function of `problem` writes to a `jax.Ref`, which a solve cannot differentiate. "
+            "Use an array and `.at[...].set(...)`."
+        )
+
+
 def find_layout(model: Model, n: int, free_time: bool) -> Layout:
+    _refuse_refs(model)
     m, controls = model.controls.dim, classify(model, n)
     vertex = controls.indices(controls.having(Role.CORNERS, Role.NET, Role.CURVED))
     liftings = tuple(_lifting(norm, n, m, vertex) for norm in model.running_norms)
@@ -99,6 +114,11 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
     affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
     of_controls = (model.dynamics, model.running_cost, *map(traced, model.running_norms))
     kinked, roaming = _kinks(model, n, controls.indices(controls.having(Role.CURVED)))
+    differentiated = varying(n, m, x=True, u=controls.indices(controls.having(Role.DIRECT, Role.CURVED)))
+    running = (model.dynamics, model.running_cost, *map(traced, model.running_norms))
+    rules_agree = all(facts.rules_agree for facts in maps + costs) and all(
+        analyse(fn, differentiated).rules_agree for fn in running
+    )
     return Layout(
         controls=controls,
         liftings=liftings,
@@ -109,6 +129,7 @@ def find_layout(model: Model, n: int, free_time: bool) -> Layout:
         quadratic=affine and all(facts.degree <= 2 for facts in costs),
         convex=model.convex or all(facts.convex for facts in costs),
         smooth=smooth and all(facts.smooth for facts in maps + costs),
+        rules_agree=rules_agree,
         kinked=kinked,
         roaming_kinks=roaming,
         singular=any(analyse(fn, varying(n, m, u=vertex)).singular for fn in of_controls),

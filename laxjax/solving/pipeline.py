@@ -165,7 +165,7 @@ def solution_of(request: Request, strict: bool = True) -> Solution:
         _value(request.problem, result, refined, result.errors.value),
         *public,
         status=result.status,
-        is_global=ok & result.convex,
+        is_global=ok & result.convex & layout.rules_agree,
         exact_hull=layout.controls.exact & _convex_in_direct(lax.stop_gradient(problem), fixed),
         iterations=result.steps,
         primal_residual=result.errors.primal,
