@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from .problem import Problem
 from .problem.precision import lost_to_rounding
+from .problem.tables import as_array
 from .sets.arrays import Numbers, as_floats, is_concrete, namespace, require
 from .solvers.solver import Solver
 from .solving.entry import DEFAULT_SOLVER, prepare, report
@@ -70,7 +71,7 @@ def solve_batch(
     count, kept = len(x0s), _kept(keep)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("instances",))
     size = mesh.size * _share(problem, x0s.shape[1], mesh, chunk_size)
-    own, common = _split_params(params, batched_params)
+    own, common = _split_params(jax.tree.map(as_array, params), batched_params)
     if warm_start is not None and isinstance(warm_start, Solution) and warm_start.carried is None:
         raise ValueError("`warm_start` was cut down by `keep`. Pass a Solution with all of its fields.")
     for name, tree in (("params", own), ("warm_start", warm_start)):
