@@ -1,9 +1,13 @@
 import gc
 import os
+from importlib.metadata import version
 
 # Compiling dominates the suite, and these flags make it several times faster. test_platforms.py and the
 # end of .ci/run cover the optimised kernels. Set XLA_FLAGS, even to nothing, to run it all that way.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # A later XLA aborts on this flag, which it does not know.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 # Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
 gc.set_threshold(200_000, 50, 100)
 
