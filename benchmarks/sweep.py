@@ -1,79 +1,55 @@
-"""Solves thousands of generated problems in both precisions and judges each against Clarabel."""
+"""Judges values, plans and derivatives of generated problems against independent references.
+
+Prints the tables of docs/accuracy.md and the seeds of all that is not right. Exits with 1 if any is wrong.
+"""
 
 import argparse
-import functools
-from collections import Counter
+import gc
+import sys
 
-import generated
 import jax
-import numpy as np
-from generated import Answer, Family
-from tqdm import tqdm
+from sweeps import derivatives, plans, values
 
 from laxjax.solvers import tiles
 
-FAMILIES = [
-    Family(states=2, modes=3, steps=20, rows=1),
-    Family(states=4, modes=4, steps=60, rows=2),
-    Family(states=6, modes=9, steps=30, rows=3),
-    Family(states=3, modes=2, steps=200, rows=2),
-    Family(states=3, modes=3, steps=25, rows=2, direct=True),
-    Family(states=3, modes=3, steps=15, rows=1, direct=True, conic=True),
-    Family(states=3, modes=4, steps=40, rows=1, sparse=True),
-    Family(states=9, modes=5, steps=20, rows=2, direct=True, sparse=True),
-]
-VERDICTS = [
-    "solved",
-    "unsolved",
-    "certified",
-    "uncertified",
-    "wrong",
-    "falsely infeasible",
-    "disputed",
-    "no reference",
-]
+PARTS = {"values": values, "plans": plans, "derivatives": derivatives}
 
 
-def judge(family: Family, problems: list[generated.Data], answers: list[Answer], x64: bool) -> list[str]:
-    data = generated.stacked(problems)
-    with jax.enable_x64(x64):
-        solution = jax.device_get(jax.jit(jax.vmap(functools.partial(generated.solve, family)))(data))
-    verdicts = []
-    for d, answer, status, value in zip(problems, answers, solution.status, solution.value, strict=True):
-        verdict = generated.verdict(answer, status, value / d["cost_unit"], x64)
-        # Where multipliers are huge, Clarabel can gain more than the tolerance by breaking a constraint.
-        if verdict == "wrong" and value / d["cost_unit"] > answer.value:
-            verdict = "disputed" if np.isnan(generated.reference(family, d, audited=True).value) else verdict
-        verdicts.append(verdict)
-    return verdicts
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=340, help="problems in each family")
+def main() -> int:
+    listing = " ".join(f"Families of {name}: {', '.join(part.FAMILIES)}." for name, part in PARTS.items())
+    parser = argparse.ArgumentParser(description=__doc__, epilog=listing)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run")
+    parser.add_argument("--families", nargs="+", metavar="NAME", help="the families to run; by default, all")
+    parser.add_argument("--count", type=int, help="problems in each family; each part has its own default")
     parser.add_argument("--seed", type=int, default=1000, help="the first seed")
+    parser.add_argument(
+        "--no-twins", action="store_true", help="skip the batched and the eager runs of plans and derivatives"
+    )
     parser.add_argument(
         "--as-accelerator", action="store_true", help="on a CPU, run the program that other devices get"
     )
     args = parser.parse_args()
+    known = [name for part in args.only for name in PARTS[part].FAMILIES]
+    if unknown := set(args.families or ()) - set(known):
+        parser.error(f"no family {', '.join(sorted(unknown))} in {', '.join(args.only)}")
+    if args.count is not None and args.count < 1:
+        parser.error("--count must be at least 1")
     if args.as_accelerator:
         tiles._tile_by_tile = tiles._all_at_once
-    seeds = range(args.seed, args.seed + args.count)
-    tallies: dict[str, Counter] = {"float64": Counter(), "float32": Counter()}
-    touchy = Counter[str]()
-    for family in FAMILIES:
-        problems = [generated.draw(family, seed) for seed in seeds]
-        answers = [generated.reference(family, d) for d in tqdm(problems, leave=False, disable=None)]
-        for (name, tally), tol, widened in zip(tallies.items(), (1e-6, 1e-3), (1, 2), strict=True):
-            verdicts = judge(family, problems, answers, name == "float64")
-            tally.update(verdicts)
-            touchy[name] += sum(not np.isclose(a[0], a[widened], tol, 1e-3 * tol, True) for a in answers)
-            others = {s: v for s, v in zip(seeds, verdicts, strict=True) if v not in ("solved", "certified")}
-            print(family, name, others, flush=True)
-    print("\n| Precision | " + " | ".join(VERDICTS) + " | sensitive |\n|---|" + "--:|" * (len(VERDICTS) + 1))
-    for name, tally in tallies.items():
-        print(f"| {name} | " + " | ".join(str(tally[v]) for v in VERDICTS) + f" | {touchy[name]} |")
+    jax.config.update("jax_enable_x64", True)
+    # Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
+    gc.set_threshold(200_000, 50, 100)
+
+    wrong = 0
+    for part in (PARTS[name] for name in args.only):
+        names = [name for name in part.FAMILIES if name in (args.families or known)]
+        seeds = range(args.seed, args.seed + (args.count or part.COUNT))
+        options = {} if part is values else {"twins": not args.no_twins}
+        if names:
+            wrong += part.run(names, seeds, **options)
+    print(f"\n{wrong} wrong")
+    return int(wrong > 0)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
