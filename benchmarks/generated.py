@@ -28,6 +28,8 @@ class Family(NamedTuple):
     conic: bool = False
     #: Gives the matrices zeros that laxjax can prove, which leave every third state passive.
     sparse: bool = False
+    #: Ends on equalities that laxjax can see to be such, though the target is traced.
+    equalities: bool = False
 
 
 class Answer(NamedTuple):
@@ -118,6 +120,8 @@ def draw(family: Family, seed: int, spread: float = 4.0) -> Data:
     d["end_lower"], d["end_upper"] = _bounds(rng, states[-1:] @ d["D"].T, rng.choice([0, 0, 0.5, 1]))
     if rng.random() < 0.3:
         d["end_lower"], d["end_upper"] = np.full(n, -np.inf), np.full(n, np.inf)
+    if family.equalities:
+        d["end_lower"] = d["end_upper"] = d["D"] @ states[-1]
     if rng.random() < 0.3:
         shift = rng.normal(size=n) * 10 ** rng.uniform(-2, 0.5)
         d["end_lower"], d["end_upper"] = d["end_lower"] + shift, d["end_upper"] + shift
@@ -161,6 +165,9 @@ def problem_of(family: Family, d: Data) -> lj.Problem:
         terminal_cost.append(lj.Norm(lambda t, x, p: x / units, 2, unit * d["norms"][1]))
         constraints.append(lj.Constraint(lambda t, x, p: x / units, lj.Ball(d["centre"], d["radius"])))
         constraints.append(lj.Constraint(lambda t, x, p: x / units, lj.Box(-0.5, 0.5), unit * d["norms"][2]))
+    ending = lj.Constraint(lambda t, x, p: matrix("D") @ (x / units), lj.Box(d["end_lower"], d["end_upper"]))
+    if family.equalities:
+        ending = lj.Constraint(lambda t, x, p: matrix("D") @ (x / units) - d["end_lower"], lj.Box(0, 0))
     modes = lj.Finite(d["points"])
     return lj.Problem(
         dynamics=dynamics,
@@ -169,9 +176,7 @@ def problem_of(family: Family, d: Data) -> lj.Problem:
         running_cost=running_cost,
         terminal_cost=terminal_cost,
         constraints=constraints,
-        terminal_constraints=[
-            lj.Constraint(lambda t, x, p: matrix("D") @ (x / units), lj.Box(d["end_lower"], d["end_upper"]))
-        ],
+        terminal_constraints=ending,
     )
 
 

@@ -10,7 +10,7 @@ import sys
 import jax
 from sweeps import derivatives, plans, values
 
-from laxjax.solvers import tiles
+from laxjax.backend import tiles
 
 PARTS = {"values": values, "plans": plans, "derivatives": derivatives}
 

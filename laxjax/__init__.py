@@ -6,7 +6,8 @@ from types import ModuleType
 from . import problems
 from .batching import solve_batch
 from .closed_loop import Controller
-from .problem import RK4, Constraint, Euler, Norm, Problem, Trajectory, simulate
+from .problem import RK4, Constraint, Euler, Norm, Problem
+from .problem.simulation import Trajectory, simulate
 from .sets import Ball, Box, Cone, Finite, Polytope, Product, Sphere, Union, delta_net
 from .solvers.admm import ADMM
 from .solvers.gradient import ProjectedGradient

@@ -12,10 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
+from .backend.arrays import Numbers, as_floats, is_concrete, namespace, require
 from .problem import Problem
 from .problem.precision import lost_to_rounding
 from .problem.tables import as_array
-from .sets.arrays import Numbers, as_floats, is_concrete, namespace, require
 from .solvers.solver import Solver
 from .solving.entry import DEFAULT_SOLVER, prepare, report
 from .solving.pipeline import Request, solution_of
@@ -85,7 +85,7 @@ def solve_batch(
 
     def request(wanted: Numbers, x0: Numbers, lost: Numbers, own: Any, warm: Solution | None) -> Request:
         found = prepare(problem, x0, eqx.combine(own, common), solver, warm, guess, smoothing)
-        return found._replace(wanted=wanted, rounding=found.rounding and found.rounding._replace(x0=lost))
+        return dataclasses.replace(found, wanted=wanted, lost=None if found.lost is None else lost)
 
     def solve_chunk(chunk: Any) -> Solution:
         return _solve_sharded(*_requests(request, chunk), mesh, kept)

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .problem import Problem, bind, freeze
-from .sets.arrays import as_floats, either, nan_aware_max, precise, require
+from .analysis.binding import bind
+from .backend.arrays import as_floats, either, nan_aware_max, precise, require
+from .problem import Problem, freeze
 from .solvers.solver import Solver
 from .solvers.status import Status
 from .solving.entry import DEFAULT_SOLVER, prepare
 from .solving.pipeline import solution_of
 from .solving.solution import Solution
-from .synthesis import Plan, Search, synthesize
+from .synthesis import Plan, Search
+from .synthesis.entry import plan_for
 from .synthesis.plan import Method
 from .synthesis.sum_up import Limited
 
@@ -69,7 +71,7 @@ def _shifted(solution: Solution, grid: Array) -> Solution:
     nodes = jnp.minimum(jnp.searchsorted(grid, grid + (grid[1] - grid[0]) / 2), len(steps))
     carried = solution.carried
     carried = carried._replace(
-        direct=carried.direct[steps],
+        inputs=carried.inputs[steps],
         multipliers=tuple(z[steps] if len(z) == len(steps) else z for z in carried.multipliers),
         refined=None if carried.refined is None else carried.refined[steps],
     )
@@ -116,9 +118,9 @@ class Controller:
     @precise
     def start(self, x0: Any, params: Any = None) -> Memory:
         """The memory before the first step, at `problem.times[0]`. Nothing is solved yet."""
-        request = prepare(self.problem, x0, params, self.solver)
-        model, shapes = request.problem.model, jax.eval_shape(lambda: _stored(solution_of(request, False)))
-        self.method.prepared(model, request.problem.x0)
+        request = prepare(self.problem, x0, params, self.solver, checks_start=False)
+        model, shapes = request.stage.model, jax.eval_shape(lambda: _stored(solution_of(request)))
+        self.method.prepared(request.stage)
         blank = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), shapes)
         ignored = dataclasses.replace(blank, status=jnp.int32(Status.INVALID_INPUT))
         times = jnp.asarray(model.times)
@@ -145,8 +147,9 @@ class Controller:
             method = eqx.tree_at(lambda m: m.limits, method, limits)
             locked = resumed & (grid[0] < limits.release(grid, grid[0] - memory.elapsed, jnp.int32(0)))
 
-        solution = solution_of(prepare(problem, x, params, self.solver, memory.warm_start), False)
-        plan = synthesize(problem, solution, method)
+        request = prepare(problem, x, params, self.solver, memory.warm_start, checks_start=False)
+        solution = solution_of(request)
+        plan = plan_for(request.stage, solution, method)
         made = jnp.isfinite(plan.controls).all()
         times, controls = either(made, (plan.times, plan.controls), (memory.plan_times, memory.plan_controls))
         control = controls[_at(times, memory.time + length / 2)]

@@ -16,11 +16,12 @@ try:
 except ImportError as error:
     raise ImportError("laxjax.plot needs matplotlib. Run `pip install matplotlib`.") from error
 
-from .problem import Problem, bind
-from .relaxation.controls import varying
-from .relaxation.structure import analyse
+from .analysis.binding import bind
+from .analysis.prover import analyse
+from .analysis.roles import varying
+from .backend.arrays import as_floats, require
+from .problem import Problem
 from .sets import Box
-from .sets.arrays import as_floats, require
 from .solving.solution import Solution
 from .solving.value_function import feedback, value_function
 from .synthesis import Plan

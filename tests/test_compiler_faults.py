@@ -43,7 +43,7 @@ for method in (lj.Nearest(), lj.SumUp(), lj.Search()):
 
 LOST_NAN = """
 import jax, jax.numpy as jnp, numpy as np, laxjax as lj
-from laxjax.sets.arrays import nan_aware_max
+from laxjax.backend.arrays import nan_aware_max
 table = np.ones((64, 101), np.float32)
 table[:, 33:] = np.nan
 print(np.isnan(jax.jit(jax.vmap(nan_aware_max))(table)).all())

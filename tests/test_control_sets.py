@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import laxjax as lj
-from laxjax.relaxation.controls import Role
+from laxjax.analysis.roles import Role
 from laxjax.solving.entry import prepare
 
-CORNERS, DIRECT, NET, CURVED = Role.CORNERS, Role.DIRECT, Role.NET, Role.CURVED
+CORNERS, DIRECT, NET, CURVED = Role.CORNERS, Role.INPUT, Role.NET, Role.CURVED
 TRIANGLE = lj.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
 OFF_OR_ON = lj.Union(lj.Finite([0]), lj.Box(1, 2))
 SQUARE, DISC, CIRCLE = lj.Box([-1, -1], [1, 1]), lj.Ball([0, 0], 1), lj.Sphere([0, 0], 1)
@@ -26,7 +26,7 @@ def integrator(controls, cost, motion=lambda u: u):
 
 
 def relaxed(problem):
-    return prepare(problem, np.ones(problem.controls.dim)).problem
+    return prepare(problem, np.ones(problem.controls.dim)).stage
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def relaxed(problem):
     ],
 )
 def test_roles(controls, cost, roles):
-    assert relaxed(integrator(controls, cost)).layout.controls.roles == roles
+    assert relaxed(integrator(controls, cost)).structure.controls.roles == roles
 
 
 def test_sizes_of_simplices():

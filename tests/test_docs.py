@@ -7,7 +7,7 @@ import matplotlib
 import pytest
 
 import laxjax as lj
-from laxjax.sets import limits
+from laxjax.backend import sizes as limits
 
 matplotlib.use("Agg")
 

@@ -10,7 +10,7 @@ import pytest
 from scenarios import optimised
 
 import laxjax as lj
-from laxjax.solvers import fusion, recursions, serial, tiles
+from laxjax.backend import fusion, scans, serial, tiles
 
 GEAR, LONG_GEAR = lj.problems.gear(steps=20), lj.problems.gear(steps=1000)
 X0S = np.random.default_rng(0).uniform(-0.09, 0.09, (20, 4))
@@ -70,11 +70,11 @@ def test_blocks_shorten_the_recursion():
         return gain[0] * x + 1, x
 
     def run(gains):
-        return recursions.affine_scan(step, jnp.ones((1, 1)), gains, lambda gain: gain, reverse=True)
+        return scans.affine_scan(step, jnp.ones((1, 1)), gains, lambda gain: gain, reverse=True)
 
     gains = np.random.default_rng(0).uniform(0.5, 1.1, (1000, 1, 1, 1))
     expected = run(gains)
-    with recursions.allowing_blocks():
+    with scans.allowing_blocks():
         lengths = re.findall(r"length=(\d+)", str(jax.make_jaxpr(lambda gains: run(gains))(gains)))
         assert sum(map(int, lengths)) <= 100
         for found, exact in zip(run(gains), expected, strict=True):

@@ -65,9 +65,9 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_every_claimed_zero_is_one_at_a_random_point(name):
     problem, passive, axial = CASES[name]
-    relaxed = prepare(problem, np.zeros(8)).problem
+    relaxed = prepare(problem, np.zeros(8)).stage
     program = jax.jit(expand)(relaxed, random_like(jax.eval_shape(resting_point, relaxed), 0))
-    assert (program.passive, program.blocks[0].axial) == (passive, axial)
+    assert (program.presolved, program.blocks[0].simple_bounds) == (passive, axial)
 
     # A difference of equal velocities may round to a little more than zero.
     links, passive = np.abs(program.transition).max(0) > 1e-15, list(passive)
@@ -75,7 +75,7 @@ def test_every_claimed_zero_is_one_at_a_random_point(name):
     assert not np.delete(links, passive, 0)[:, passive].any()
     for matrix in (program.running.hessian, program.terminal.hessian, *(b.matrix for b in program.blocks)):
         assert not np.asarray(matrix)[:, :, passive].any()
-    assert all(np.count_nonzero(b.matrix, axis=2).max() <= 1 for b in program.blocks if b.axial)
+    assert all(np.count_nonzero(b.matrix, axis=2).max() <= 1 for b in program.blocks if b.simple_bounds)
 
 
 def test_passive_states_follow_the_dynamics_and_price_the_start():

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from laxjax.problem.tracing import trace
+from laxjax.analysis.tracing import trace
 
 X = np.array([0.3, -0.7, 0.0])
 VECTOR = jax.ShapeDtypeStruct((3,), np.float64)
@@ -196,9 +196,7 @@ def test_a_rule_is_dropped_only_where_the_body_can_replace_it():
 
 
 def test_callbacks_compare_by_identity():
-    programs = [
-        trace(lambda x, f=f: jax.pure_callback(f, VECTOR, x), VECTOR).program for f in (np.sin, np.cos)
-    ]
+    programs = [trace(lambda x, f=f: jax.pure_callback(f, VECTOR, x), VECTOR).graph for f in (np.sin, np.cos)]
     assert programs[0] != programs[1]
 
 

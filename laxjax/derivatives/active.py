@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Cost, Point, Program
-from ..solvers import riccati
-from ..solvers.fusion import kernel
-from ..solvers.lanes import (
+from ..backend.fusion import kernel
+from ..backend.lanes import (
     anywhere,
     choose,
     grand_total,
@@ -22,9 +20,11 @@ from ..solvers.lanes import (
     total,
     widen,
 )
-from ..solvers.optimality import Residuals, as_point, excess_prices, minus_forces, residuals, row_changes
+from ..backend.tiles import run_in_lanes
+from ..relaxation.qp import ZERO, Point, Quadratic, QuadraticProgram
+from ..solvers import riccati
+from ..solvers.optimality import Residuals, as_point, excess_prices, minus_multipliers, residuals, row_changes
 from ..solvers.scales import Scales, measure_scales
-from ..solvers.tiles import run_in_lanes
 from ..solvers.transitions import packed
 
 _REFINEMENTS = 4
@@ -38,11 +38,11 @@ class Active(NamedTuple):
     support: Array
     #: The rows that hold as equations. On the side of a cone that is its first row, once flattened.
     rows: tuple[Array, ...]
-    #: The cones that the solution is on the side of; None for an orthant.
+    #: The cones that the solution is on the side of; None for other rows.
     sides: tuple[Array | None, ...]
 
 
-def _classify(program: Program, point: Point) -> Active:
+def _classify(program: QuadraticProgram, point: Point) -> Active:
     """A constraint is active where its multiplier outweighs its slack, each in the program's own units."""
     width = lane_count(program, point)
     scales, point = widen((measure_scales(program), point), width)
@@ -53,45 +53,45 @@ def _classify(program: Program, point: Point) -> Active:
         program.blocks, found.rows, point.multipliers, scales.penalties, strict=True
     ):
         balance = slack - dual / rho
-        if not block.cone:
-            rows.append(balance < 0)
+        if not block.cone.is_second_order:
+            rows.append((balance < 0) | (block.cone == ZERO))
             sides.append(None)
             continue
-        cones = balance.reshape(len(balance), -1, block.cone, width)
+        cones = balance.reshape(len(balance), -1, block.cone.size, width)
         head, length = cones[:, :, 0], jnp.sqrt(total(cones[:, :, 1:] ** 2, 2))
         side, apex = length > jnp.abs(head), length <= -head
-        first = (jnp.arange(block.cone) == 0)[None, None, :, None]
+        first = (jnp.arange(block.cone.size) == 0)[None, None, :, None]
         rows.append((apex[:, :, None] | (side[:, :, None] & first)).reshape(balance.shape))
         sides.append(side)
     balance = point.weights - excess_prices(found.prices) / scales.damping.weights
     return Active((balance > 0) | (balance >= largest(balance, -2)[..., None, :]), tuple(rows), tuple(sides))
 
 
-def find_active(program: Program, point: Point) -> Active:
+def find_active(program: QuadraticProgram, point: Point) -> Active:
     """The active set at the reference of `program`, which is `point`."""
-    states, direct, final = map(jnp.zeros_like, (point.states, point.direct, point.final))
+    states, inputs, final = map(jnp.zeros_like, (point.states, point.inputs, point.final))
     return run_in_lanes(
-        _classify, (program, dataclasses.replace(point, states=states, direct=direct, final=final))
+        _classify, (program, dataclasses.replace(point, states=states, inputs=inputs, final=final))
     )
 
 
-def _with_right_side(program: Program, right: Point) -> Program:
+def _with_right_side(program: QuadraticProgram, right: Point) -> QuadraticProgram:
     """The program whose optimality conditions are the linear system."""
-    gap = jnp.zeros((len(right.direct), program.feature_size, 1), right.direct.dtype)
+    gap = jnp.zeros((len(right.inputs), program.moment_size, 1), right.inputs.dtype)
     return dataclasses.replace(
         program,
         defect=-right.costates[1:],
-        running=Cost(program.running.hessian, -join([right.states[:-1], gap, right.direct])),
-        terminal=Cost(program.terminal.hessian, -join([right.states[-1:], right.final])),
+        running=Quadratic(program.running.hessian, -join([right.states[:-1], gap, right.inputs])),
+        terminal=Quadratic(program.terminal.hessian, -join([right.states[-1:], right.final])),
         blocks=tuple(
             dataclasses.replace(b, offset=r) for b, r in zip(program.blocks, right.multipliers, strict=True)
         ),
-        anchor=jnp.zeros_like(program.anchor),
+        reference_weights=jnp.zeros_like(program.reference_weights),
         weight_cost=-right.weights,
     )
 
 
-def _solve(program: Program, active: Active, right: Point) -> Point:
+def _solve(program: QuadraticProgram, active: Active, right: Point) -> Point:
     program = packed(program)
     width, dtype = lane_count(program, active, right), program.defect.dtype
     eps = float(jnp.finfo(dtype).eps)
@@ -100,10 +100,7 @@ def _solve(program: Program, active: Active, right: Point) -> Point:
     stiffness = [
         jnp.where(on, rho / eps**0.5, 0) for on, rho in zip(active.rows, scales.penalties, strict=True)
     ]
-    terms = [
-        riccati.Penalty(b.matrix, s, b.terminal, b.axial)
-        for b, s in zip(program.blocks, stiffness, strict=True)
-    ]
+    terms = [riccati.Penalty.on(b, s) for b, s in zip(program.blocks, stiffness, strict=True)]
     proximities = jnp.array([eps**power for power in _PROXIMITY_POWERS], dtype)
 
     def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
@@ -132,12 +129,12 @@ def _most_residual(dtype: Any) -> float:
     return 1e-4 if dtype == jnp.float64 else 0.1
 
 
-def _size(linear: Program, scales: Scales, active: Active, found: Residuals) -> Array:
+def _size(linear: QuadraticProgram, scales: Scales, active: Active, found: Residuals) -> Array:
     """The residual of the conditions on the active set, in units of cost."""
     sizes = scales.running[None, : linear.state_size]
     highest = largest(jnp.where(active.support, found.prices, -jnp.inf), -2)
     lowest = smallest(jnp.where(active.support, found.prices, jnp.inf), -2)
-    forces = grand_total(
+    pushes = grand_total(
         jnp.abs(found.gradients[0]) * scales.running[None],
         jnp.abs(found.gradients[1]) * scales.terminal[None],
         highest - lowest,
@@ -145,7 +142,7 @@ def _size(linear: Program, scales: Scales, active: Active, found: Residuals) -> 
     misses = [jnp.abs(found.defect) / jnp.where(sizes > 0, sizes, jnp.inf)]
     for on, rows, size in zip(active.rows, found.rows, scales.rows, strict=True):
         misses.append(jnp.where(on, jnp.abs(rows) / size, 0) / len(rows))
-    return forces + scales.cost * grand_total(*misses)
+    return pushes + scales.cost * grand_total(*misses)
 
 
 class _Refinement(NamedTuple):
@@ -158,7 +155,7 @@ class _Refinement(NamedTuple):
 
 @kernel
 def _refined(
-    linear: Program,
+    linear: QuadraticProgram,
     scales: Scales,
     factors: riccati.Factors,
     stiffness: list[Array],
@@ -169,13 +166,13 @@ def _refined(
 
     def refine(_: int, state: _Refinement) -> _Refinement:
         found = state.after
-        forces = [-s * rows for s, rows in zip(stiffness, found.rows, strict=True)]
+        pushes = [-s * rows for s, rows in zip(stiffness, found.rows, strict=True)]
         level = total(factors.weights.portion * found.prices, -2)[..., None, :]
         prices = jnp.where(active.support, found.prices, level)
-        gradients = minus_forces(linear, found.gradients, forces)
+        gradients = minus_multipliers(linear, found.gradients, pushes)
         step = riccati.solve(linear, factors, *gradients, prices, found.defect)
         changes = row_changes(linear, step.running, step.terminal)
-        duals = tuple(f - s * change for f, s, change in zip(forces, stiffness, changes, strict=True))
+        duals = tuple(f - s * change for f, s, change in zip(pushes, stiffness, changes, strict=True))
         change = as_point(linear, step._replace(weights=jnp.where(active.support, step.weights, 0)), duals)
         point = jax.tree.map(jnp.add, state.point, change)
         return _Refinement(point, change, residuals(linear, point), found)
@@ -190,11 +187,15 @@ def _refined(
     changing = _REFINEMENTS * _size(
         linear, scales, active, jax.tree.map(jnp.subtract, last.after, last.before)
     )
-    whole = _size(linear, scales, active, given) + jnp.finfo(changing.dtype).tiny
+    # A right side that lies off the active set has the solution zero, which rounding must not seem to spoil.
+    whole = _size(linear, scales, jax.tree.map(jnp.ones_like, active), given) + grand_total(
+        jnp.abs(given.prices)
+    )
+    whole = whole + jnp.finfo(changing.dtype).tiny
     return solved, changing / whole, _size(linear, scales, active, last.after) / whole
 
 
-def solve_active(program: Program, active: Active, right: Point) -> Point:
+def solve_active(program: QuadraticProgram, active: Active, right: Point) -> Point:
     """Inverts the Hessian of the Lagrangian on the active set, by the proximal method of multipliers.
 
     The result is NaN where that leaves a large residual.

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..relaxation.pricing import over_simplices
+from ..backend.arrays import either, precise
+from ..columns.descent import Price, priced, spread
+from ..columns.pricing import over_simplices
+from ..columns.region import Group, Region
 from ..relaxation.qp import Point
-from ..relaxation.region import Group, Region
-from ..relaxation.search import Price, priced, spread
-from ..relaxation.transcription import Transcription
-from ..sets.arrays import either, precise
-from ..solvers.optimality import Errors
+from ..relaxation.stage import Stage
+from ..solvers.stopping import Errors
 from .implicit import along, newton_step, optimal_point, optimal_value
 from .kinks import HIGHEST_ORDER
 from .singularities import off_singularity
@@ -67,7 +67,7 @@ def _polished(sliding: Sliding, point: Point) -> Point:
 
     def step(_: int, point: Point) -> Point:
         new = newton_step(sliding, point)
-        slid = jnp.abs(new.direct - point.direct)[:, -sliding.slide_size :].max()
+        slid = jnp.abs(new.inputs - point.inputs)[:, -sliding.slide_size :].max()
         checks = [slid < 0.1, jnp.abs(new.weights - point.weights).max() < 0.2, new.weights.min() > -1e-3]
         sound = jnp.stack(checks + [jnp.isfinite(a).all() for a in jax.tree.leaves(new)]).all()
         return either(sound, new, point)
@@ -76,63 +76,65 @@ def _polished(sliding: Sliding, point: Point) -> Point:
 
 
 @jax.jit
-def _collapse(problem: Transcription, refined: Refined) -> tuple[Sliding, Point, Array]:
+def _collapse(stage: Stage, refined: Refined) -> tuple[Sliding, Point, Array]:
     """The sliding problem, its solution, and the vertex that each of the refined ones joined."""
     point, errors = refined.point, refined.errors
-    problem = dataclasses.replace(problem, vertices=refined.vertices)
-    region, eps = Region(problem), float(jnp.finfo(point.states.dtype).eps)
+    stage = dataclasses.replace(stage, vertices=refined.vertices)
+    region, eps = Region(stage), float(jnp.finfo(point.states.dtype).eps)
     # Differences of price below this are the solver's noise.
-    noise = (errors.gap + eps ** (2 / 3) * errors.scale) / problem.steps
+    noise = (errors.gap + eps ** (2 / 3) * errors.scale) / stage.steps
 
     # A mixture needs at most one more control than there are states.
     sliding_count = max(
-        region.controls.followed, min(len(problem.x0) + 1, _SLIDERS // point.weights.shape[1])
+        region.controls.followed, min(stage.state_size + 1, _SLIDERS // point.weights.shape[1])
     )
 
-    def collapse(group: Group, price: Price, vertices: Array, weights: Array, *_: None) -> tuple:
+    def collapse(group: Group, price: Price, vertices: Array, weights: Array, _: None) -> tuple:
         together, unit = _brackets(region, group, price, vertices, noise)
         centres, weights, leaders = _merged(together, vertices, weights)
 
-        def anchor(centre: Array) -> tuple[Array, Array]:
+        def preimage(centre: Array) -> tuple[Array, Array]:
             u = region.project(group, centre)
             nudge, slope = off_singularity(price, u, group.own, region.width)
             # At a singularity the slope depends on the side, and presses the vertex nowhere.
             slope = jnp.where(nudge.any(), 0, slope)
-            return region.pulled(group, u, slope, eps**0.3, eps**0.3 * unit + 10 * noise), nudge
+            return region.preimage_of(group, u, slope, eps**0.3, eps**0.3 * unit + 10 * noise), nudge
 
-        anchors, nudges = jax.vmap(anchor)(centres)
+        preimages, nudges = jax.vmap(preimage)(centres)
         heavy = lax.top_k(weights, min(sliding_count, len(weights)))[1]
         sliders = (jnp.arange(len(weights))[:, None] == heavy[None]) & (weights > eps**0.3)[:, None]
-        tangents = jax.vmap(region.tangent_space, (None, 0))(group, anchors[heavy])
-        return anchors, weights, (sliders, tangents, nudges), leaders, unit + noise
+        tangents = jax.vmap(region.tangent_space, (None, 0))(group, preimages[heavy])
+        return preimages, weights, (sliders, tangents, nudges), leaders, unit + noise
 
-    anchors, weights, freedom, leaders, units = over_simplices(problem, region, point, collapse)
-    layout = dataclasses.replace(problem.layout, separable=False, affine=False, quadratic=False)
-    fields = (problem.model, problem.x0, anchors, problem.smoothing, layout)
-    sliding = Sliding(*fields, *freedom, None, point.costates[1:])
-    direct = jnp.pad(point.direct, ((0, 0), (0, sliding.slide_size)))
-    point = dataclasses.replace(point, weights=weights, direct=direct)
-    sliding = sliding.with_kinks(point, units) if layout.kinked else sliding
+    preimages, weights, (sliders, tangents, nudges), leaders, units = over_simplices(
+        stage, region, point, collapse
+    )
+    structure = dataclasses.replace(stage.structure, separable=False, affine=False, quadratic=False)
+    fields = (stage.model, stage.x0, preimages, stage.smoothing, structure, stage.checks_start)
+    sliding = Sliding(*fields, sliders, tangents, nudges, None, point.costates[1:])
+    inputs = jnp.pad(point.inputs, ((0, 0), (0, sliding.slide_size)))
+    point = dataclasses.replace(point, weights=weights, inputs=inputs)
+    sliding = sliding.with_kinks(point, units) if structure.kinked else sliding
     return sliding, _polished(sliding, point), leaders
 
 
-def _slide(problem: Transcription, refined: Refined) -> tuple[Sliding, Point, Array]:
-    """As `_collapse`, with a sliding problem that moves with `problem`."""
-    sliding, point, leaders = _collapse(*lax.stop_gradient((problem, refined)))
-    return dataclasses.replace(sliding, model=problem.model, x0=problem.x0), point, leaders
+def _slide(stage: Stage, refined: Refined) -> tuple[Sliding, Point, Array]:
+    """As `_collapse`, with a sliding problem that moves with `stage`."""
+    sliding, point, leaders = _collapse(*lax.stop_gradient((stage, refined)))
+    return dataclasses.replace(sliding, model=stage.model, x0=stage.x0), point, leaders
 
 
-def _check_order(problem: Transcription, order: int) -> None:
-    layout, remedy = (
-        problem.layout,
+def _check_order(stage: Stage, order: int) -> None:
+    structure, remedy = (
+        stage.structure,
         "Smooth the function, or fix the vertices with `points=` on the control set.",
     )
-    if layout.kinked and order > HIGHEST_ORDER:
+    if structure.kinked and order > HIGHEST_ORDER:
         raise NotImplementedError(
             f"Derivatives above order {HIGHEST_ORDER} are not available where a function has a kink in a "
             f"refined control. {remedy}"
         )
-    if layout.roaming_kinks and len(problem.model.scheme.nodes) > 1:
+    if structure.roaming_kinks and len(stage.model.scheme.nodes) > 1:
         raise NotImplementedError(
             "Derivatives are not available under RK4 where a kink in a refined control may move with the "
             f"state. Use Euler(). Otherwise: {remedy}"
@@ -140,40 +142,40 @@ def _check_order(problem: Transcription, order: int) -> None:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def curved_point(problem: Transcription, refined: Refined, order: int = 0) -> tuple[Point, Array]:
+def curved_point(stage: Stage, refined: Refined, order: int = 0) -> tuple[Point, Array]:
     """The refined point and vertices, differentiable as the solution over the true control set."""
     return refined.point, refined.vertices
 
 
 @precise
 def _point_rule(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    problem, refined = primals
-    _check_order(problem, order + 1)
+    stage, refined = primals
+    _check_order(stage, order + 1)
 
-    def tracked(problem: Transcription) -> tuple[Point, Array]:
-        sliding, point, leaders = _slide(problem, refined)
+    def tracked(stage: Stage) -> tuple[Point, Array]:
+        sliding, point, leaders = _slide(stage, refined)
         point = optimal_point(sliding, point)
         vertices = jnp.take_along_axis(sliding.true_vertices(point), leaders[..., None], 2)
-        return dataclasses.replace(point, direct=point.direct[:, : problem.direct_size]), vertices
+        return dataclasses.replace(point, inputs=point.inputs[:, : len(stage.input_kinds)]), vertices
 
-    return curved_point(problem, refined, order + 1), along(tracked, problem, tangents[0])
+    return curved_point(stage, refined, order + 1), along(tracked, stage, tangents[0])
 
 
 curved_point.defjvp(_point_rule, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def curved_value(problem: Transcription, refined: Refined, value: Array, order: int = 0) -> Array:
+def curved_value(stage: Stage, refined: Refined, value: Array, order: int = 0) -> Array:
     """`value`, differentiable as the optimum over the true control set."""
     return value
 
 
 @precise
 def _value_rule(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    problem, refined, value = primals
-    _check_order(problem, order + 1)
-    slope = along(lambda moved: optimal_value(*_slide(moved, refined)[:2], value), problem, tangents[0])
-    return curved_value(problem, refined, value, order + 1), slope
+    stage, refined, value = primals
+    _check_order(stage, order + 1)
+    slope = along(lambda moved: optimal_value(*_slide(moved, refined)[:2], value), stage, tangents[0])
+    return curved_value(stage, refined, value, order + 1), slope
 
 
 curved_value.defjvp(_value_rule, symbolic_zeros=True)

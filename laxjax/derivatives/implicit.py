@@ -16,10 +16,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..relaxation.expansion import Flattened, evaluate, expand, lagrangian
-from ..relaxation.qp import Point, Program
-from ..relaxation.transcription import Transcription
-from ..sets.arrays import precise
+from ..backend.arrays import precise
+from ..relaxation.expansion import expand
+from ..relaxation.lagrangian import Flattened, evaluate, lagrangian
+from ..relaxation.qp import Point, QuadraticProgram
+from ..relaxation.stage import Stage
 from .active import Active, find_active, solve_active
 from .singularities import vertex_nudger
 
@@ -35,10 +36,10 @@ def frozen_unless(ok: Array, tree: T) -> T:
     return jax.tree.map(gate, tree)
 
 
-def along(function: Any, problem: Transcription, tangent: Transcription) -> Any:
+def along(function: Any, stage: Stage, tangent: Stage) -> Any:
     """The derivative of `function` along `tangent`, moving only the leaves that really move."""
     tree: Any
-    leaves, tree = jax.tree.flatten(problem)
+    leaves, tree = jax.tree.flatten(stage)
     moving = {i: t for i, t in enumerate(tree.flatten_up_to(tangent)) if not isinstance(t, SymbolicZero)}
     moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
 
@@ -71,25 +72,26 @@ def _restore_multiplier(dual: Array, rows: Array, side: Array | None) -> Array:
 
 
 @jax.custom_jvp
-def _stationary(problem: Transcription, point: Point, program: Program, active: Active) -> Point:
-    """`point`, as the function of `problem` that keeps the Lagrangian stationary on the active set."""
+def _stationary(stage: Stage, point: Point, program: QuadraticProgram, active: Active) -> Point:
+    """`point`, as the function of `stage` that keeps the Lagrangian stationary on the active set."""
     return point
 
 
 @precise
 def _stationary_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    problem, _, program, active = primals
+    stage, _, program, active = primals
     point = _stationary(*primals)
 
-    def conditions(problem: Transcription, point: Point) -> Point:
-        return jax.grad(lagrangian, 1)(problem, point, active.sides)
+    def conditions(stage: Stage, point: Point) -> Point:
+        return jax.grad(lagrangian, 1)(stage, point, active.sides)
 
-    push = along(lambda moved: conditions(moved, point), problem, tangents[0])
+    # ∇L(y, θ) = 0 on the active set, so ∇²L dy = -∂∇L/∂θ dθ.
+    push = along(lambda moved: conditions(moved, point), stage, tangents[0])
     # One flat vector, since JAX cannot transpose a solve whose right side has parts that are known zeros.
     right, unravel = ravel_pytree(push)
 
     def hessian(direction: Array) -> Array:
-        return ravel_pytree(jax.jvp(lambda p: conditions(problem, p), (point,), (unravel(direction),))[1])[0]
+        return ravel_pytree(jax.jvp(lambda p: conditions(stage, p), (point,), (unravel(direction),))[1])[0]
 
     def inverse(_: Any, right: Array) -> Array:
         return ravel_pytree(solve_active(program, active, unravel(right)))[0]
@@ -101,55 +103,48 @@ _stationary.defjvp(_stationary_rule, symbolic_zeros=True)
 
 
 def _on_active_set(
-    problem: Transcription,
+    stage: Stage,
     point: Point,
-    move: Callable[[Transcription, Point, Program, Active], Point],
-    shared: Transcription | None = None,
+    move: Callable[[Stage, Point, QuadraticProgram, Active], Point],
+    shared: Stage | None = None,
 ) -> Point:
     """Applies `move` to the point in the form where every active constraint is a smooth equation."""
-    fixed, point = lax.stop_gradient((problem if shared is None else shared, point))
-    program = _with_sizes(fixed, expand(fixed, point))
+    fixed, point = lax.stop_gradient((stage if shared is None else shared, point))
+    program = expand(fixed, point)
     active = find_active(program, point)
     if all(side is None for side in active.sides):
-        return move(problem, point, program, active)
+        return move(stage, point, program, active)
     flat = _flatten_multipliers(point, active.sides)
-    flat = move(problem, flat, _with_sizes(fixed, expand(fixed, flat, active.sides)), active)
-    duals = map(_restore_multiplier, flat.multipliers, evaluate(problem, flat).rows, active.sides)
+    flat = move(stage, flat, expand(fixed, flat, active.sides), active)
+    duals = map(_restore_multiplier, flat.multipliers, evaluate(stage, flat).rows, active.sides)
     return dataclasses.replace(flat, multipliers=tuple(duals))
 
 
-def _with_sizes(problem: Transcription, program: Program) -> Program:
-    """Gives the variables that slide the vertices their scale, which is one width of the set."""
-    if not problem.slide_size:
-        return program
-    return dataclasses.replace(program, reach=program.reach.at[-problem.slide_size :].set(1))
-
-
-def newton_step(problem: Transcription, point: Point) -> Point:
+def newton_step(stage: Stage, point: Point) -> Point:
     """One Newton step on the optimality conditions, with the active set held. It is not differentiable."""
 
-    def step(problem: Transcription, point: Point, program: Program, active: Active) -> Point:
-        residual = jax.grad(lagrangian, 1)(problem, point, active.sides)
+    def step(stage: Stage, point: Point, program: QuadraticProgram, active: Active) -> Point:
+        residual = jax.grad(lagrangian, 1)(stage, point, active.sides)
         return jax.tree.map(jnp.subtract, point, solve_active(program, active, residual))
 
-    return _on_active_set(problem, point, step)
+    return _on_active_set(stage, point, step)
 
 
 @jax.custom_jvp
-def optimal_point(problem: Transcription, point: Point, shared: Transcription | None = None) -> Point:
-    """`point`, differentiable as the solution of `problem`.
+def optimal_point(stage: Stage, point: Point, shared: Stage | None = None) -> Point:
+    """`point`, differentiable as the solution of `stage`.
 
-    `shared` is the same problem before `frozen_unless`, which under `vmap` copies it for every instance.
+    `shared` is the same stage before `frozen_unless`, which under `vmap` copies it for every instance.
     """
     return point
 
 
 @precise
 def _point_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
-    problem, point, shared = primals
-    nudged = vertex_nudger(problem if shared is None else shared)
+    stage, point, shared = primals
+    nudged = vertex_nudger(stage if shared is None else shared)
     return optimal_point(*primals), along(
-        lambda p: _on_active_set(nudged(p), point, _stationary, nudged(shared)), problem, tangents[0]
+        lambda p: _on_active_set(nudged(p), point, _stationary, nudged(shared)), stage, tangents[0]
     )
 
 
@@ -157,18 +152,19 @@ optimal_point.defjvp(_point_rule, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def optimal_value(problem: Transcription, point: Point, value: Array) -> Array:
-    """`value`, differentiable as the optimum of `problem` by the envelope theorem, with no further solve."""
+def optimal_value(stage: Stage, point: Point, value: Array) -> Array:
+    """`value`, differentiable as the optimum of `stage` by the envelope theorem, with no further solve."""
     return value
 
 
 @precise
 def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    problem, point, value = primals
-    tracked = optimal_point(problem, point)
-    nudged = vertex_nudger(problem)
-    slope = along(lambda p: lagrangian(nudged(p), tracked), problem, tangents[0])
-    return optimal_value(problem, point, value), slope
+    stage, point, value = primals
+    tracked = optimal_point(stage, point)
+    nudged = vertex_nudger(stage)
+    # dV = ∂L/∂θ dθ, at the solution.
+    slope = along(lambda p: lagrangian(nudged(p), tracked), stage, tangents[0])
+    return optimal_value(stage, point, value), slope
 
 
 optimal_value.defjvp(_value_rule, symbolic_zeros=True)

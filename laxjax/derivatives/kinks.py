@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..relaxation.search import spectrum
+from ..columns.descent import spectrum
 
 #: A function of a step of the curved components, in widths.
 Landscape = Callable[[Array], Array]

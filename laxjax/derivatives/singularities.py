@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..relaxation.transcription import Transcription
+from ..relaxation.running_cost import RunningCost
+from ..relaxation.stage import Stage
 
 _ULPS = 4
 
@@ -35,21 +36,20 @@ def off_singularity(
     return nudges[first], slopes[first]
 
 
-def vertex_nudger(problem: Transcription) -> Callable[[Any], Any]:
-    """What moves the fixed vertices of `problem`, or of a copy of it, off their singularities."""
-    if problem.slide_size or not problem.layout.singular:
+def vertex_nudger(stage: Stage) -> Callable[[Any], Any]:
+    """What moves the fixed vertices of `stage`, or of a copy of it, off their singularities."""
+    if stage.structure.controls.replaceable or not stage.structure.singular:
         return lambda same: same
-    problem = lax.stop_gradient(problem)
-    model, (lower, upper) = problem.model, problem.model.controls.bounds()
-    # A fixed state lets a batch go on sharing its vertices.
-    t, x = model.times[0], jnp.zeros_like(problem.x0) if problem.layout.affine else problem.x0
-    controls = problem.candidates(problem.vertices, jnp.add(*problem.direct_bounds()) / 2)
+    stage = lax.stop_gradient(stage)
+    model, (lower, upper) = stage.model, stage.model.controls.bounds()
+    t, x = model.times[0], stage.pricing_state
+    controls = stage.candidates(stage.vertices, jnp.add(*stage.input_bounds()) / 2)
 
     def rates(u: Array) -> Array:
-        return problem.priced_cost(t, x, u) + model.dynamics(t, x, u).sum()
+        return RunningCost(model, stage.structure).priced(t, x, u) + model.dynamics(t, x, u).sum()
 
     def nudge(u: Array, own: Array) -> Array:
         return off_singularity(rates, u, own, upper - lower)[0]
 
-    nudges = jax.vmap(jax.vmap(nudge, (0, None)))(controls, problem.layout.controls.owned())
+    nudges = jax.vmap(jax.vmap(nudge, (0, None)))(controls, jnp.asarray(stage.structure.controls.owned()))
     return lambda same: same and dataclasses.replace(same, vertices=same.vertices + nudges)

@@ -1,26 +1,27 @@
-"""Problems as users state them, and the models that later stages work on."""
+"""What the user states: a problem, its costs and constraints, and its scheme."""
 
-from .binding import bind
+import importlib
+from typing import Any
+
 from .frozen import Frozen, freeze
-from .model import Model, node_weights
 from .problem import Problem
 from .schemes import RK4, Euler, Scheme
-from .simulation import Trajectory, rollout, simulate
 from .terms import Constraint, Norm
 
-__all__ = [
-    "RK4",
-    "Constraint",
-    "Euler",
-    "Frozen",
-    "Model",
-    "Norm",
-    "Problem",
-    "Scheme",
-    "Trajectory",
-    "bind",
-    "freeze",
-    "node_weights",
-    "rollout",
-    "simulate",
-]
+__all__ = ["RK4", "Constraint", "Euler", "Frozen", "Norm", "Problem", "Scheme", "freeze"]
+
+# These can be imported from here too. They need `analysis`, which imports this package, so they load on use.
+_ELSEWHERE = {
+    "Model": "..analysis.model",
+    "Trajectory": ".simulation",
+    "bind": "..analysis.binding",
+    "node_weights": "..analysis.model",
+    "rollout": "..analysis.rollout",
+    "simulate": ".simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ELSEWHERE:
+        return getattr(importlib.import_module(_ELSEWHERE[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

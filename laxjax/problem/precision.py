@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.arrays import Numbers, is_concrete, require
 from ..sets import Set
-from ..sets.arrays import Numbers, is_concrete, require
 
 # The share of a step, or of a set's width, that rounding may take: the default tolerance in float32.
 _MOST_LOST = 1e-3

@@ -5,8 +5,8 @@ from typing import Any
 
 import equinox as eqx
 
+from ..backend.arrays import Numbers, as_floats, is_concrete, is_finite, require
 from ..sets import Box, Set
-from ..sets.arrays import Numbers, as_floats, is_concrete, is_finite, require
 from .frozen import as_function
 from .schemes import Euler, Scheme
 from .terms import Constraint, Cost, as_cost

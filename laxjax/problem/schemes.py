@@ -27,6 +27,11 @@ class Scheme(eqx.Module):
     def quadrature(self) -> tuple[float, ...]:
         """The weight of each evaluation of the field, in order. They sum to one."""
 
+    def mean(self, samples: Float[Array, " nodes"]) -> Float[Array, ""]:
+        """The mean over a step of a function of time alone, given its values at `nodes`."""
+        nothing, one = jnp.zeros(0, samples.dtype), jnp.ones((), samples.dtype)
+        return self.step(lambda node, x: (x, samples[node], None), nothing, one)[1]
+
     @abc.abstractmethod
     def step(self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]) -> tuple[Array, Array, Any]:
         """The next state, the integral of the integrand, and the records stacked over evaluations."""

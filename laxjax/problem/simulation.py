@@ -1,15 +1,14 @@
-"""The true dynamics under given controls."""
+"""`simulate`: the true dynamics under given controls. It is an entry point, so it may import `analysis`."""
 
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..sets.arrays import as_floats, precise, require
-from .binding import bind, cast
-from .model import Model, node_weights
+from ..analysis.binding import bind, cast
+from ..analysis.rollout import rollout
+from ..backend.arrays import as_floats, precise, require
 from .precision import check_grid
 from .problem import Problem, as_grid
 
@@ -21,27 +20,6 @@ class Trajectory(eqx.Module):
     states: Float[Array, "K+1 n"]
     cost: Float[Array, ""]
     violation: Float[Array, ""]
-
-
-@jax.jit
-@precise
-def rollout(
-    model: Model, x0: Float[Array, " n"], controls: Float[Array, "K m"], times: Float[Array, " K+1"]
-) -> Trajectory:
-    def step(x: Array, interval: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        t, dt, u = interval
-        x, cost = model.advance(t, dt, x, u)
-        return x, (x, cost)
-
-    last, (states, costs) = jax.lax.scan(step, x0, (times[:-1], jnp.diff(times), controls))
-    states = jnp.concatenate([x0[None], states])
-    penalty = node_weights(times) @ jax.vmap(model.node_penalty)(times, states)
-    cost = costs.sum() + penalty + model.final_cost(times[-1], last) + model.final_penalty(times[-1], last)
-    violations = jnp.append(
-        jax.vmap(model.node_violation)(times, states), model.final_violation(times[-1], last)
-    )
-    defined = jnp.isfinite(states).all() & ~jnp.isnan(violations).any() & ~jnp.isnan(cost)
-    return Trajectory(times, states, cost, jnp.where(defined, violations.max(), jnp.nan))
 
 
 @precise
@@ -71,10 +49,8 @@ def simulate(
         fractions = jnp.arange(refine, dtype=x0.dtype) / refine
         times = jnp.append(times[:-1, None] + jnp.diff(times)[:, None] * fractions[None], times[-1])
         controls = jnp.repeat(controls, refine, axis=0)
-    trajectory = rollout(model, x0, controls, times)
+    path = rollout(model, x0, controls, times)
     # Traced numbers escape the checks above, and must not yield a plausible answer.
     valid = model.valid() & (times[1:] >= times[:-1]).all()
-    cost, violation = (
-        jnp.where(valid, figure, jnp.nan) for figure in (trajectory.cost, trajectory.violation)
-    )
-    return Trajectory(trajectory.times, trajectory.states, cost, violation)
+    cost, violation = (jnp.where(valid, figure, jnp.nan) for figure in (path.cost, path.violation))
+    return Trajectory(jnp.asarray(times), path.states, cost, violation)

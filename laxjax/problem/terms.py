@@ -8,14 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..backend.arrays import Numbers, as_floats, nan_aware_max, require, safe_norm
 from ..sets import Set
-from ..sets.arrays import Numbers, as_floats, nan_aware_max, require, safe_norm
 from .frozen import as_function
-from .tracing import Traced
-
-
-def _held(fn: Callable, name: str) -> Callable:
-    return fn if isinstance(fn, Traced) else as_function(fn, name)
 
 
 def is_price(value: Numbers) -> Numbers:
@@ -41,7 +36,7 @@ class Constraint(eqx.Module):
             f"`Constraint.set` is a nonconvex {type(set).__name__}. Use a Box, Ball, Polytope, Cone or a "
             "Product of them, and put what is nonconvex in `fn`.",
         )
-        self.fn, self.set = _held(fn, "Constraint.fn"), set
+        self.fn, self.set = as_function(fn, "Constraint.fn"), set
         self.penalty = None if penalty is None else as_floats(penalty, "Constraint.penalty", 0)
         if self.penalty is not None:
             message = "`Constraint.penalty` must be finite and at least 0. Use None for a hard constraint."
@@ -60,21 +55,22 @@ class Norm(eqx.Module):
 
     def __init__(self, fn: Callable, ord: float = 2, weight: Any = 1.0):
         require(ord in (1, 2, math.inf), f"`Norm.ord` is {ord!r}. Pass 1, 2 or inf.")
-        self.fn, self.ord = _held(fn, "Norm.fn"), math.inf if ord == math.inf else int(ord)
+        self.fn, self.ord = as_function(fn, "Norm.fn"), math.inf if ord == math.inf else int(ord)
         self.weight = as_floats(weight, "Norm.weight", 0)
         require(
             is_price(self.weight), "`Norm.weight` is negative or not finite. Pass a weight of at least 0."
         )
 
     def __call__(self, *args: Any) -> Float[Array, ""]:
-        return self.of(jnp.ravel(jnp.asarray(self.fn(*args))))
+        return self.weight * vector_norm(jnp.ravel(jnp.asarray(self.fn(*args))), self.ord)
 
-    def of(self, y: Float[Array, " size"]) -> Float[Array, ""]:
-        """The weighted norm of `y`."""
-        if self.ord == 2:
-            return self.weight * safe_norm(y)
-        sizes = jnp.where(y == 0, 0, jnp.abs(y))
-        return self.weight * (sizes.sum() if self.ord == 1 else nan_aware_max(jnp.append(sizes, 0)))
+
+def vector_norm(y: Float[Array, " size"], ord: float) -> Float[Array, ""]:
+    """The norm, with derivative zero at its kinks."""
+    if ord == 2:
+        return safe_norm(y)
+    sizes = jnp.where(y == 0, 0, jnp.abs(y))
+    return sizes.sum() if ord == 1 else nan_aware_max(jnp.append(sizes, 0))
 
 
 class Cost(eqx.Module):

@@ -1,1 +1,1 @@
-"""From a model to the vertex-weight problem: its structure, its vertices and its discretisation."""
+"""The stage of the vertex-weight problem, and its expansion into a quadratic program."""

@@ -1,84 +1,134 @@
-"""The stage-structured conic quadratic program that solvers see.
+"""The stage-structured conic quadratic program that solvers see. docs/algorithms.md derives it.
 
-It is posed in deviations from a reference trajectory. With `s_k = (x_k, F_k (w_k - anchor_k), v_k)` and
-`s_K = (x_K, v_K)`:
+It is posed in deviations from a reference trajectory. With `d_k = w_k - reference_k`, the stage vectors are
+`s_k = (x_k, F_k d_k, v_k)` and `s_K = (x_K, v_K)`:
 
-    minimise    constant + Σ_k (s_k' H_k s_k / 2 + g_k' s_k + c_k' d_k + e_k |d_k|² / 2),  d = w - anchor
-    subject to  x_0 = 0,   x_{k+1} = J_k s_k + defect_k,   w_k in a product of simplices,
+    minimise    constant + Σ_k (s_k' H_k s_k / 2 + g_k' s_k + c_k' d_k + e_k |d_k|² / 2)
+    subject to  x_0 = E z,   x_{k+1} = J_k s_k + defect_k,   w_k in a product of simplices,
                 C_k s_k + b_k in a product of cones
 
-The weights reach the rest only through the few features `F w`, which keeps the work linear in their number.
+The weights reach the rest only through a few moments `F w`, which keeps the work linear in their number.
 Shapes below are those of one instance; inside a solver every array has one more axis, last, across instances.
 Terminal data keeps a stage axis of length one, so that the same code serves both kinds of stage.
 """
 
+import enum
+from typing import NamedTuple
+
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .sparsity import Pattern
+from ..analysis.sparsity import Pattern
+
+
+class Variable(enum.Enum):
+    """The kind of an input, or of a free component of the start."""
+
+    BOUNDED = "rows keep it within its reach"
+    FREE = "it may have no bound, and its size is not known"
+    EPIGRAPH = "it bounds a cost from above, and can meet every row that holds it"
+
+
+class Row(enum.Enum):
+    """The kind of a row."""
+
+    CONSTRAINT = "a hard constraint, which may be impossible to meet"
+    DOMAIN = "it defines the range of a variable, and can always be met"
+    EPIGRAPH = "it holds an epigraph variable"
+    EARLIEST_END = "the lower bound on a free duration"
+
+
+class ConeType(NamedTuple):
+    """The cone that each `size` consecutive rows of a block lie in."""
+
+    name: str
+    size: int = 1
+
+    @property
+    def is_second_order(self) -> bool:
+        return self.name == "second-order"
+
+
+NONNEGATIVE = ConeType("nonnegative")
+ZERO = ConeType("zero")
+
+
+def second_order(size: int) -> ConeType:
+    return ConeType("second-order", size)
+
+
+def having(kinds: tuple[enum.Enum, ...], *wanted: enum.Enum) -> np.ndarray:
+    """A mask of the rows or variables that are of a wanted kind."""
+    return np.array([kind in wanted for kind in kinds], bool)
 
 
 class Point(eqx.Module):
     """A primal-dual trajectory. In a program, its first three fields are deviations from the reference."""
 
     states: Float[Array, "K+1 n"]
-    direct: Float[Array, "K d"]
+    inputs: Float[Array, "K d"]
     final: Float[Array, "1 e"]
     weights: Float[Array, "K G M"]
     costates: Float[Array, "K+1 n"]
     multipliers: tuple[Float[Array, "stages rows"], ...]
 
 
-class Cost(eqx.Module):
+class Quadratic(eqx.Module):
     hessian: Float[Array, "stages N N"]
     gradient: Float[Array, "stages N"]
 
 
 class Block(eqx.Module):
-    """Rows `C s + b` that are nonnegative (`cone == 0`) or lie in second-order cones of size `cone`."""
+    """Rows `C s + b` that lie in cones of one type."""
 
     matrix: Float[Array, "stages rows N"]
     offset: Float[Array, "stages rows"]
-    cone: int = eqx.field(static=True)
+    cone: ConeType = eqx.field(static=True)
+    kinds: tuple[Row, ...] = eqx.field(static=True)
     terminal: bool = eqx.field(static=True)
     #: Whether each row is known to hold at most one variable.
-    axial: bool = eqx.field(static=True, default=False)
+    simple_bounds: bool = eqx.field(static=True, default=False)
+    #: How far each row was widened for its own rounding. None in double precision, where that is harmless.
+    room: Float[Array, "stages rows"] | None = None
 
 
-class Program(eqx.Module):
+class QuadraticProgram(eqx.Module):
     transition: Float[Array, "K n N"]
     defect: Float[Array, "K n"]
-    running: Cost
-    terminal: Cost
+    running: Quadratic
+    terminal: Quadratic
     constant: Float[Array, ""]
     blocks: tuple[Block, ...]
-    #: Rows in the state alone at the first node, which are checked rather than solved for.
+    #: Rows in the given part of the first state, which are checked rather than solved for.
     initial: tuple[Block, ...]
-    features: Float[Array, "K r G M"]
-    anchor: Float[Array, "K G M"]
+    moments: Float[Array, "K r G M"]
+    reference_weights: Float[Array, "K G M"]
     weight_cost: Float[Array, "K G M"]
     weight_curvature: Float[Array, "K 1 1"]
     #: Each step's fraction of the horizon.
     share: Float[Array, " K"]
-    #: How far each state moves along the reference.
+    #: How far each state moves along the reference, or its size there if its start is free and that is more.
     excursion: Float[Array, " n"]
-    #: Bounds on the deviation of the direct variables; zero marks an auxiliary one, which has none.
+    #: How far each bounded input can deviate, and the size of each free one at the reference.
     reach: Float[Array, " d"]
+    input_kinds: tuple[Variable, ...] = eqx.field(static=True)
+    #: `E`: the states that each free variable of the start moves, `(n, f)`. No two move the same state.
+    free_start: Pattern = eqx.field(static=True)
+    start_kinds: tuple[Variable, ...] = eqx.field(static=True)
     #: Whether the cost is convex. None where it is so by construction.
     convex: Bool[Array, ""] | None
     #: Where `transition` may be nonzero.
     links: Pattern = eqx.field(static=True)
     #: States that are in no row and no Hessian, and that drive no state that is.
-    passive: tuple[int, ...] = eqx.field(static=True)
-    #: Whether the last component of `x_0` is a variable (the duration, under a free final time).
-    free_start: bool = eqx.field(static=True)
+    presolved: tuple[int, ...] = eqx.field(static=True)
     #: Whether the dynamics and the rows are those of the problem itself, however far a step goes.
     affine: bool = eqx.field(static=True)
     #: The rounding unit of the data, which a solver may hold in a wider type.
     precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.
     elastic: bool = eqx.field(static=True, default=False)
-    #: The size of the terms that passive states left in the costs, where they may have cancelled.
+    #: The size of the terms that presolved states left in the costs, where they may have cancelled.
     folded: Float[Array, ""] | None = None
     #: The nonzeros of `transition` by row and by column, once a solver has packed them.
     nonzeros: tuple[Array, Array] | None = None
@@ -88,5 +138,9 @@ class Program(eqx.Module):
         return self.transition.shape[1]
 
     @property
-    def feature_size(self) -> int:
-        return self.features.shape[1]
+    def moment_size(self) -> int:
+        return self.moments.shape[1]
+
+    @property
+    def can_be_infeasible(self) -> bool:
+        return not self.elastic and any(Row.CONSTRAINT in block.kinds for block in self.blocks)

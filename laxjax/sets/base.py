@@ -6,19 +6,24 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import Numbers, is_finite, safe_norm
+from ..backend.arrays import Numbers, is_finite, safe_norm
 
 
 class Rows(eqx.Module):
     """A block of conic conditions, affine in the point tested.
 
-    An orthant block asks for `values >= 0` where `on`, a second-order block for
-    `values[0] >= |values[1:]|`. Rows that are off have value zero.
+    An orthant block asks for `values >= 0` where `on`, a block of equalities for `values == 0`, and a
+    second-order block for `values[0] >= |values[1:]|`. Rows that are off have value zero.
     """
 
     values: Float[Array, " rows"]
     on: Bool[Array, " rows"]
     second_order: bool = eqx.field(static=True, default=False)
+    equality: bool = eqx.field(static=True, default=False)
+
+
+#: For each component, whether the set is known to allow it just one value. None if none is.
+Pinned = tuple[bool, ...] | None
 
 
 class Set(eqx.Module):
@@ -69,8 +74,12 @@ class Set(eqx.Module):
         y = jnp.asarray(y)
         return safe_norm(y - self.project(y))
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
-        """The conditions under which `y` lies in this convex set."""
+    def pinned(self) -> tuple[bool, ...]:
+        """The components that have one allowed value, as far as concrete numbers show."""
+        return (False,) * self.dim
+
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
+        """The conditions under which `y` lies in this convex set, with equalities where it is `pinned`."""
         raise ValueError(f"This {type(self).__name__} is not convex. Use a Box, Ball, Polytope or Cone.")
 
     def extreme_points(self) -> Numbers | None:

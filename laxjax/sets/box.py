@@ -7,8 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import INFINITE, Numbers, as_floats, cartesian, is_finite, namespace, point_count, require
-from .base import Rows, Set
+from ..backend.arrays import (
+    INFINITE,
+    Numbers,
+    as_floats,
+    cartesian,
+    is_concrete,
+    is_finite,
+    namespace,
+    point_count,
+    require,
+)
+from .base import Pinned, Rows, Set
 
 
 class Box(Set):
@@ -54,10 +64,17 @@ class Box(Set):
         y = jnp.asarray(y)
         return jnp.where(y < self.lower, self.lower, jnp.where(y > self.upper, self.upper, y))
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
+    def pinned(self) -> tuple[bool, ...]:
+        return tuple((self.lower == self.upper).tolist()) if is_concrete(self) else super().pinned()
+
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         y = jnp.asarray(y)
         on = jnp.concatenate([is_finite(self.lower), is_finite(self.upper)])
-        return (Rows(jnp.where(on, jnp.concatenate([y - self.lower, self.upper - y]), 0), on),)
+        values = jnp.where(on, jnp.concatenate([y - self.lower, self.upper - y]), 0)
+        if not (pinned and any(pinned)):
+            return (Rows(values, on),)
+        equal, others = np.flatnonzero(pinned), np.flatnonzero(~np.tile(pinned, 2))
+        return Rows(values[others], on[others]), Rows(values[equal], on[equal], equality=True)
 
     def extreme_points(self) -> Numbers:
         return self._at(self._grid(2))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import Numbers, cartesian, namespace, require
-from .base import Rows, Set
+from ..backend.arrays import Numbers, cartesian, namespace, require
+from .base import Pinned, Rows, Set
 from .box import Box
 
 
@@ -72,8 +72,15 @@ class Product(_Composite):
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.concatenate([part.project(piece) for part, piece in self._pieces(y)])
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
-        return tuple(rows for part, piece in self._pieces(y) for rows in part.conic(piece))
+    def pinned(self) -> tuple[bool, ...]:
+        return tuple(flag for part in self.sets for flag in part.pinned())
+
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
+        blocks: list[Rows] = []
+        for part, piece in self._pieces(y):
+            blocks += part.conic(piece, pinned and pinned[: part.dim])
+            pinned = pinned and pinned[part.dim :]
+        return tuple(blocks)
 
     def extreme_points(self) -> Numbers | None:
         return (
@@ -130,7 +137,7 @@ class Union(_Composite):
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.stack([part.project(y) for part in self.sets])[self._member(y)]
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         return self.sets[0].conic(y) if self.is_convex else super().conic(y)
 
     def extreme_points(self) -> Numbers | None:

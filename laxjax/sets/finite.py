@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .arrays import Numbers, as_floats, is_finite, require
-from .base import Rows, Set
+from ..backend.arrays import Numbers, as_floats, is_finite, require
+from .base import Pinned, Rows, Set
 
 
 class Finite(Set):
@@ -50,10 +50,15 @@ class Finite(Set):
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.asarray(self.points)[self.mode(y)[0]]
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
+    def pinned(self) -> tuple[bool, ...]:
+        return (self.is_convex,) * self.dim
+
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         if not self.is_convex:
             return super().conic(y)
         offset = jnp.asarray(y) - self.points[0]
+        if pinned:
+            return (Rows(offset, jnp.ones(self.dim, bool), equality=True),)
         return (Rows(jnp.concatenate([offset, -offset]), jnp.ones(2 * self.dim, bool)),)
 
     def extreme_points(self) -> Numbers:

@@ -5,12 +5,12 @@ import math
 import jax
 import numpy as np
 
-from .arrays import as_floats, cartesian, is_concrete, require
+from ..backend.arrays import as_floats, cartesian, is_concrete, require
+from ..backend.sizes import MAX_IRREGULAR_NET_POINTS, MAX_NET_CELLS, MAX_NET_POINTS, check_size
 from .base import Set
 from .box import Box
 from .composite import Product, Union, factors
 from .finite import Finite
-from .limits import MAX_IRREGULAR_NET_POINTS, MAX_NET_CELLS, MAX_NET_POINTS, check_size
 from .round import Ball, Sphere
 
 _BATCH = 512

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .arrays import (
+from ..backend.arrays import (
     INFINITE,
     Numbers,
     as_floats,
@@ -21,8 +21,8 @@ from .arrays import (
     safe_norm,
     with_entry,
 )
-from .base import Rows, Set
-from .limits import MAX_VERTICES, check_size
+from ..backend.sizes import MAX_VERTICES, check_size
+from .base import Pinned, Rows, Set
 
 
 class Polytope(Set):
@@ -70,7 +70,7 @@ class Polytope(Set):
         """The nearest point; NaN if the polytope is empty."""
         return _project(*self._unit_rows(), jnp.asarray(y))
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         on = jnp.asarray(is_finite(self.b))
         return (Rows(jnp.where(on, self.b - self.A @ jnp.asarray(y), 0), on),)
 

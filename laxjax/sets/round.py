@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import Numbers, as_floats, is_finite, namespace, point_count, require, safe_norm
-from .base import Rows, Set
+from ..backend.arrays import Numbers, as_floats, is_finite, namespace, point_count, require, safe_norm
+from .base import Pinned, Rows, Set
 
 
 def _directions(dim: int, count: int) -> np.ndarray:
@@ -61,7 +61,7 @@ class _Round(Set):
     def bounds(self) -> tuple[Numbers, Numbers]:
         return self.center - self.radius, self.center + self.radius
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         on = jnp.broadcast_to(is_finite(self.radius), (self.dim + 1,))
         values = jnp.concatenate([jnp.reshape(self.radius, 1), jnp.asarray(y) - self.center])
         return (Rows(jnp.where(on, values, 0), on, second_order=True),)
@@ -166,7 +166,7 @@ class Cone(Set):
         reach = jnp.maximum(cosine * along + sine * width, 0)
         return jnp.where(cosine * width <= sine * along, jnp.asarray(y), self.apex + reach * edge)
 
-    def conic(self, y: Float[Array, " m"]) -> tuple[Rows, ...]:
+    def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         _, along, across = self._split(y)
         values = jnp.concatenate([jnp.sin(self.half_angle) * along[None], jnp.cos(self.half_angle) * across])
         return (Rows(values, jnp.ones(self.dim + 1, bool), second_order=True),)

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Point, Program
-from . import cones, newton, splitting
-from .lanes import anywhere, choose, widen
-from .newton import Handover
-from .optimality import Outcome
-from .scales import Scales
-from .solver import Solver, Warm
+from ..backend.lanes import anywhere, choose, widen
+from ..relaxation.qp import Point
+from . import cones, interior_point, splitting
+from .records import Result
+from .solver import Solver, Task
 from .splitting import Pair
 from .status import RUNNING
 
 _OPENING_STEPS = 6
+# The first duality gap: this many times the splitting's residual, plus this share of the cost's scale.
+_GAP_PER_RESIDUAL = 10
+_LEAST_FIRST_GAP = 1e-3
+# Light penalties make a warm start keep its multipliers, and so its active set.
+_WARM_PENALTY = 0.1
 
 
 class ADMM(Solver):
@@ -42,44 +45,53 @@ class ADMM(Solver):
     def tolerance(self, dtype: Any) -> float:
         return self.tol or (1e-6 if dtype == jnp.float64 else 1e-3)
 
-    def run(self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array) -> Outcome:
+    def run(self, task: Task) -> Result:
         if not self.newton:
-            return splitting.split(program, scales, start, tol, self.max_steps)
+            return splitting.split(task, self.max_steps)
+        program, scales, begun = task.program, task.scales, task.begun
         ones = jnp.ones_like(scales.cost)
-        # Light penalties make a warm start keep its multipliers, and so its active set.
-        gain = ones if warm is None else jnp.where(warm.lanes, 0.1, ones)
+        gain = ones if task.warm is None else jnp.where(task.warm[0], _WARM_PENALTY, ones)
         penalty = splitting.penalties(scales, gain, gain)
         count = min(_OPENING_STEPS, self.max_steps)
-        cold = start.status == RUNNING
-        if warm is None:
-            handover = _opening(program, scales, penalty, start.point, count)
+        cold = begun.status == RUNNING
+        if task.warm is None:
+            point, state, gap = _opening(task, penalty, count)
         else:
-            cold, errors = cold & ~warm.lanes, start.errors
-            unmet = 0.6 * errors.gap + scales.cost * (
-                0.005 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * tol**1.5
+            cold = cold & ~task.warm[0]
+            resumed = (begun.point, splitting.folded(begun.point, task.warm[1], penalty), _warm_gap(task))
+            point, state, gap = lax.cond(
+                anywhere(cold), lambda: choose(cold, _opening(task, penalty, count), resumed), lambda: resumed
             )
-            resumed = Handover(start.point, splitting.folded(start.point, warm.residuals, penalty), unmet)
-            handover = lax.cond(
-                anywhere(cold),
-                lambda: choose(cold, _opening(program, scales, penalty, start.point, count), resumed),
-                lambda: resumed,
-            )
-        begun = start._replace(steps=count * cold.astype(jnp.int32))
-        outcome = newton.finish(
-            program, scales, newton.centred(program, handover, penalty), begun, tol, self.max_steps
-        )
-        if warm is None:
-            return outcome
-        return outcome._replace(point=choose(start.status == RUNNING, outcome.point, start.point))
+        opened = begun._replace(point=point, steps=count * cold.astype(jnp.int32))
+        first = interior_point.init(program, opened, state, penalty, gap)
+        result = interior_point.run(program, scales, first, task.tol, self.max_steps, task.verbose)
+        if task.warm is None:
+            return result
+        return result._replace(point=choose(begun.status == RUNNING, result.point, begun.point))
 
 
-def _opening(program: Program, scales: Scales, penalty: Pair, point: Point, count: int) -> Handover:
-    """A few steps of the splitting find the shape of the solution and the size of its multipliers."""
-    first = Pair(program.anchor, tuple(cones.project(block.offset, block.cone) for block in program.blocks))
-    first = widen(first, len(scales.cost))
+def _warm_gap(task: Task) -> Array:
+    """The gap to resume from: most of the start's own, more for its infeasibility, and never quite zero.
+
+    The shares were tuned on closed loops of `gear` and `masses`.
+    """
+    errors = task.begun.errors
+    return 0.6 * errors.gap + task.scales.cost * (
+        0.005 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * task.tol**1.5
+    )
+
+
+def _opening(task: Task, penalty: Pair, count: int) -> tuple[Point, Pair, Array]:
+    """A few steps of the splitting find the shape of the solution and the size of its multipliers.
+
+    Returns the point, the splitting's state, and the duality gap to go on from.
+    """
+    program, scales, point = task.program, task.scales, task.begun.point
+    rows = tuple(cones.project(block.offset, block.cone) for block in program.blocks)
+    first = widen(Pair(program.reference_weights, rows), len(scales.cost))
     run = splitting.advance(program, scales, penalty, point, first, first, jnp.zeros_like(scales.cost), count)
-    opened = Handover(run.point, run.state, 10 * sum(jax.tree.leaves(run.residual)) + 1e-3 * scales.cost)
+    gap = _GAP_PER_RESIDUAL * sum(jax.tree.leaves(run.residual)) + _LEAST_FIRST_GAP * scales.cost
     if run.definite is None:
-        return opened
+        return run.point, run.state, gap
     # Where the cost is too far from convex for the splitting, Newton starts from the reference.
-    return choose(run.definite, opened, Handover(point, first, scales.cost))
+    return choose(run.definite, (run.point, run.state, gap), (point, first, scales.cost))

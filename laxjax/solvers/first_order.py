@@ -5,13 +5,14 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
-from ..relaxation.qp import Point, Program
+from ..backend.lanes import anywhere, choose
+from ..relaxation.qp import Point
 from .certificate import proves_infeasible
-from .lanes import anywhere, choose
-from .optimality import Outcome, inspect
-from .scales import Scales
+from .optimality import inspect
+from .progress import print_iteration
+from .records import Result
+from .solver import Task
 from .status import RUNNING, Status
 
 M = TypeVar("M")
@@ -23,32 +24,26 @@ class Epoch(NamedTuple, Generic[M]):
 
 
 def iterate(
-    program: Program,
-    scales: Scales,
-    start: Outcome,
-    memory: M,
-    epoch: Callable[[M, Outcome], Epoch[M]],
-    length: int,
-    tol: Array,
-    max_steps: int,
-) -> Outcome:
-    def body(carry: tuple[M, Outcome]) -> tuple[M, Outcome]:
+    task: Task, method: str, memory: M, epoch: Callable[[M, Result], Epoch[M]], length: int, max_steps: int
+) -> Result:
+    program, scales = task.program, task.scales
+
+    def body(carry: tuple[M, Result]) -> tuple[M, Result]:
         memory, before = carry
         memory, point = epoch(memory, before)
-        found = inspect(program, scales, point)[1]
+        errors = inspect(program, scales, point)[1]
         steps = before.steps + length
         status = jnp.where(steps + length > max_steps, Status.MAX_STEPS, RUNNING)
-        status = jnp.where(found.finite, status, Status.STALLED)
-        if program.blocks and not program.elastic:
+        status = jnp.where(errors.finite, status, Status.STALLED)
+        if program.can_be_infeasible:
             # The multipliers of an infeasible program run off along a certificate.
             growth = tuple(a - b for a, b in zip(point.multipliers, before.point.multipliers, strict=True))
-            proved = proves_infeasible(program, scales, growth) | proves_infeasible(
-                program, scales, point.multipliers
-            )
-            status = jnp.where(proved, Status.INFEASIBLE, status)
-        status = jnp.where(
-            found.within(tol, found.settled_since(before.errors)), Status.SOLVED, status
-        ).astype(jnp.int32)
-        return memory, choose(before.status == RUNNING, Outcome(point, found, status, steps), before)
+            for ray in (growth, point.multipliers):
+                status = jnp.where(proves_infeasible(program, scales, ray), Status.INFEASIBLE, status)
+        solved = errors.within(task.tol, errors.settled_since(before.errors))
+        result = Result(point, errors, jnp.where(solved, Status.SOLVED, status).astype(jnp.int32), steps)
+        if task.verbose:
+            print_iteration(method, (before.steps == 0).all(), before.status == RUNNING, result)
+        return memory, choose(before.status == RUNNING, result, before)
 
-    return lax.while_loop(lambda carry: anywhere(carry[1].status == RUNNING), body, (memory, start))[1]
+    return lax.while_loop(lambda carry: anywhere(carry[1].status == RUNNING), body, (memory, task.begun))[1]

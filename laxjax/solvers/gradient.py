@@ -9,77 +9,87 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Point, Program
+from ..backend.lanes import apply, choose, grand_total, join, per_instance, total
+from ..backend.scans import affine_scan
+from ..relaxation.qp import Point, QuadraticProgram
 from . import cones
 from .certificate import adjoint
 from .first_order import Epoch, iterate
-from .lanes import apply, choose, grand_total, join, per_instance, total
-from .optimality import Outcome, cost_gradients, feature_changes, feature_prices, minus_forces, row_values
-from .recursions import affine_scan
+from .free_start import first_state, start_gradient
+from .optimality import cost_gradients, minus_multipliers, moment_changes, moment_prices, row_values
+from .records import Result
 from .riccati import Damping
 from .scales import Scales
-from .solver import Solver, Warm
+from .solver import Solver, Task
 from .weights import project_simplex
 
 _EPOCH = 50
 _POWER_STEPS = 12
 
-# The variables have one entry for each kind of damping: weights, direct, final and start.
-Inputs = Damping
+# The variables have one entry for each kind of damping: weights, inputs, final and start.
+Variables = Damping
 
 
-def _trajectory(program: Program, inputs: Inputs) -> tuple[Array, Array]:
-    """The stage vectors that the inputs lead to."""
-    moved = feature_changes(program, inputs.weights)
+def _trajectory(program: QuadraticProgram, variables: Variables) -> tuple[Array, Array]:
+    """The stage vectors that the variables lead to."""
+    moved = moment_changes(program, variables.weights)
 
     def forward(state: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         vector = join([state, data[2]])
         return apply(data[0], vector) + data[1], vector
 
-    first = jnp.pad(inputs.start[None], ((program.state_size - 1, 0), (0, 0)))
-    data = (program.transition, program.defect, join([moved, inputs.direct]))
+    first = jnp.zeros((program.state_size, variables.weights.shape[-1]), moved.dtype)
+    if program.start_kinds:
+        first = first_state(program, variables.start)
+    data = (program.transition, program.defect, join([moved, variables.inputs]))
     last, vectors = affine_scan(forward, first, data, lambda stage: stage[0][:, : len(first)])
-    return vectors, join([last[None], inputs.final])
+    return vectors, join([last[None], variables.final])
 
 
 def _slope(
-    program: Program,
-    inputs: Inputs,
+    program: QuadraticProgram,
+    variables: Variables,
     multipliers: tuple[Array, ...],
     penalties: tuple[Array, ...],
     taut: bool = False,
-) -> tuple[Inputs, Point]:
+) -> tuple[Variables, Point]:
     """The gradient of the augmented Lagrangian; with `taut`, as if every row were active."""
-    n, known = program.state_size, program.state_size + program.feature_size
-    vectors = _trajectory(program, inputs)
-    forces = [
+    n, known = program.state_size, program.state_size + program.moment_size
+    vectors = _trajectory(program, variables)
+    # z⁺ = Π*(z - ρ (C s + b)), and the gradient is the Lagrangian's at z⁺.
+    updated = [
         z - r * s for z, r, s in zip(multipliers, penalties, row_values(program, *vectors), strict=True)
     ]
     if not taut:
-        forces = [
-            cones.project(force, block.cone) for force, block in zip(forces, program.blocks, strict=True)
+        updated = [
+            cones.project_multipliers(z, block.cone) for z, block in zip(updated, program.blocks, strict=True)
         ]
-    running, terminal = minus_forces(program, cost_gradients(program, vectors), forces)
+    running, terminal = minus_multipliers(program, cost_gradients(program, vectors), updated)
     costates, running = adjoint(program, running, terminal)
-    prices = program.weight_cost + program.weight_curvature * (inputs.weights - program.anchor)
-    start = costates[0, -1] * float(program.free_start)
-    gradient = Inputs(prices + feature_prices(program, running), running[:, known:], terminal[:, n:], start)
+    prices = program.weight_cost + program.weight_curvature * (variables.weights - program.reference_weights)
+    start = start_gradient(program, costates[0]) if program.start_kinds else variables.start
+    gradient = Variables(prices + moment_prices(program, running), running[:, known:], terminal[:, n:], start)
     states = join([vectors[0][:, :n], vectors[1][:, :n]], 0)
-    return gradient, Point(states, inputs.direct, inputs.final, inputs.weights, costates, tuple(forces))
-
-
-def _product(metric: Damping, a: Inputs, b: Inputs) -> Array:
-    return sum(
-        (grand_total(m * p * q) for m, p, q in zip(metric, a, b, strict=True)), jnp.zeros_like(a.start)
+    return gradient, Point(
+        states, variables.inputs, variables.final, variables.weights, costates, tuple(updated)
     )
 
 
-def _curvature(program: Program, scales: Scales, at: Inputs, zeros: tuple[Array, ...], gain: float) -> Array:
+def _product(metric: Damping, a: Variables, b: Variables) -> Array:
+    return sum(
+        (grand_total(m * p * q) for m, p, q in zip(metric, a, b, strict=True)),
+        jnp.zeros_like(a.weights[0, 0, 0]),
+    )
+
+
+def _curvature(
+    program: QuadraticProgram, scales: Scales, at: Variables, zeros: tuple[Array, ...], gain: float
+) -> Array:
     """The largest curvature of the augmented Lagrangian at this gain, by the power method."""
     metric, penalties = scales.damping, tuple(gain * p for p in scales.penalties)
     base, _ = _slope(program, at, zeros, penalties, True)
 
-    def power(_: int, state: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
+    def power(_: int, state: tuple[Variables, Array]) -> tuple[Variables, Array]:
         weights = state[0].weights
         probe = state[0]._replace(weights=weights - total(weights, -2)[..., None, :] / weights.shape[-2])
         size = jnp.sqrt(_product(metric, probe, probe) / scales.cost)
@@ -97,8 +107,8 @@ def _curvature(program: Program, scales: Scales, at: Inputs, zeros: tuple[Array,
 
 
 class _Memory(NamedTuple):
-    inputs: Inputs
-    ahead: Inputs
+    variables: Variables
+    ahead: Variables
     momentum: Array
     multipliers: tuple[Array, ...]
     gain: Array
@@ -121,47 +131,51 @@ class ProjectedGradient(Solver):
     def tolerance(self, dtype: Any) -> float:
         return self.tol or (1e-4 if dtype == jnp.float64 else 1e-3)
 
-    def run(self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array) -> Outcome:
-        metric, point, ones = scales.damping, start.point, jnp.ones_like(scales.cost)
-        first = Inputs(point.weights, point.direct, point.final, 0 * ones)
+    def run(self, task: Task) -> Result:
+        program, scales, point = task.program, task.scales, task.begun.point
+        metric, ones = scales.damping, jnp.ones_like(scales.cost)
+        first = Variables(point.weights, point.inputs, point.final, jnp.zeros_like(metric.start))
         zeros = tuple(map(jnp.zeros_like, point.multipliers))
         smooth, taut = lax.map(
             lambda g: _curvature(program, scales, first, zeros, g), jnp.arange(2, dtype=ones.dtype)
         )
         count = min(_EPOCH, self.max_steps)
 
-        def epoch(memory: _Memory, outcome: Outcome) -> Epoch[_Memory]:
+        def epoch(memory: _Memory, result: Result) -> Epoch[_Memory]:
             penalties = tuple(per_instance(memory.gain, p) * p for p in scales.penalties)
             length = 1 / (1.2 * (smooth + memory.gain * taut) + 1e-3)
 
             def step(_: int, memory: _Memory) -> _Memory:
                 gradient = _slope(program, memory.ahead, memory.multipliers, penalties)[0]
+                # v = Π(y - length metric^-1 gradient);  y <- v + (θ - 1) / θ⁺ (v - the last v)
                 new = jax.tree.map(
                     lambda y, g, m: y - per_instance(length, y) * g / m, memory.ahead, gradient, metric
                 )
                 new = new._replace(weights=project_simplex(new.weights))
-                change = jax.tree.map(jnp.subtract, new, memory.inputs)
+                change = jax.tree.map(jnp.subtract, new, memory.variables)
                 uphill = _product(metric, jax.tree.map(jnp.subtract, memory.ahead, new), change) > 0
                 momentum = jnp.where(uphill, 1, memory.momentum)
                 following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
                 ahead = jax.tree.map(
                     lambda a, d: a + per_instance((momentum - 1) / following, d) * d, new, change
                 )
-                return memory._replace(inputs=new, ahead=ahead, momentum=following)
+                return memory._replace(variables=new, ahead=ahead, momentum=following)
 
             memory = lax.fori_loop(0, count, step, memory)
-            gradient, point = _slope(program, memory.inputs, memory.multipliers, penalties)
+            gradient, point = _slope(program, memory.variables, memory.multipliers, penalties)
             changes = zip(point.multipliers, memory.multipliers, penalties, strict=True)
             miss = sum((grand_total((new - old) ** 2 / rho) for new, old, rho in changes), 0 * ones)
-            pull = jax.tree.map(lambda g, m: -g / m, gradient, metric)
-            pull = pull._replace(weights=project_simplex(point.weights + pull.weights) - point.weights)
-            # The multipliers move once the inner problem is solved well beside the step that they would take.
-            settled = _product(metric, pull, pull) < 0.1 * miss
-            gain = jnp.where(miss > 0.5 * memory.miss, jnp.minimum(2 * memory.gain, 1e4), memory.gain)
-            updated = _Memory(
-                memory.inputs, memory.inputs, ones, point.multipliers, gain, miss * gain / memory.gain
+            descent = jax.tree.map(lambda g, m: -g / m, gradient, metric)
+            descent = descent._replace(
+                weights=project_simplex(point.weights + descent.weights) - point.weights
             )
-            return Epoch(choose(settled, updated, memory), point)
+            # The multipliers move once the inner problem is solved well beside the step that they would take.
+            settled = _product(metric, descent, descent) < 0.1 * miss
+            gain = jnp.where(miss > 0.5 * memory.miss, jnp.minimum(2 * memory.gain, 1e4), memory.gain)
+            restarted = _Memory(
+                memory.variables, memory.variables, ones, point.multipliers, gain, miss * gain / memory.gain
+            )
+            return Epoch(choose(settled, restarted, memory), point)
 
         memory = _Memory(first, first, ones, point.multipliers, ones, jnp.inf * ones)
-        return iterate(program, scales, start, memory, epoch, count, tol, self.max_steps)
+        return iterate(task, "gradient", memory, epoch, count, self.max_steps)

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Program
-from . import recursions
-from .factors import ULPS, inverse_factor, orthogonalised
-from .fusion import kernel
-from .lanes import (
+from ..backend import scans
+from ..backend.factors import ULPS, inverse_factor, orthogonalised
+from ..backend.fusion import kernel
+from ..backend.lanes import (
     apply,
     apply_transposed,
     identity,
@@ -27,6 +26,8 @@ from .lanes import (
     transpose,
     widen,
 )
+from ..relaxation.qp import Block, QuadraticProgram
+from .free_start import first_state, given_part, start_curvature, start_gradient
 from .transitions import Transitions
 from .weights import Elimination, eliminate
 
@@ -37,14 +38,20 @@ class Penalty(eqx.Module):
     matrix: Array
     weight: Array
     terminal: bool = eqx.field(static=True)
-    axial: bool = eqx.field(static=True, default=False)
+    simple_bounds: bool = eqx.field(static=True)
+
+    @staticmethod
+    def on(block: Block, weight: Array, matrix: Array | None = None) -> "Penalty":
+        return Penalty(
+            block.matrix if matrix is None else matrix, weight, block.terminal, block.simple_bounds
+        )
 
 
 class Damping(NamedTuple):
     """Diagonal terms in the Hessian. The weights' must be positive."""
 
     weights: Array
-    direct: Array
+    inputs: Array
     final: Array
     start: Array
 
@@ -53,7 +60,7 @@ class _Gains(NamedTuple):
     """A stage's elimination. With `V` the inverse Cholesky factor of its reduced Hessian:"""
 
     inverse: Array  # V
-    lifted: Array  # V, acting on gradients in the features and direct variables
+    lifted: Array  # V, acting on gradients in the moments and the inputs
     coupling: Array  # V, applied to the cross term with the state
     value: Array  # the Hessian of the cost to go
 
@@ -62,12 +69,14 @@ class Factors(NamedTuple):
     weights: Elimination
     running: _Gains
     terminal: _Gains
-    start: Array
+    #: The Hessian of the cost to go at the first node, and `V` for the free variables there, if any.
+    first_value: Array
+    start: Array | None
     #: Whether the quadratic is convex along the dynamics. None where it is so by construction.
     definite: Array | None
 
 
-class Step(NamedTuple):
+class Direction(NamedTuple):
     running: Array  # (K, N): the stage vectors
     terminal: Array  # (1, n + e)
     weights: Array
@@ -78,6 +87,7 @@ def _eliminate(own: Array, inputs: Array, lift: Array, damping: Array) -> tuple[
     """Minimises over a stage's inputs, which are `lift' ξ`, given two blocks of its Hessian."""
     n, eye = len(own), identity(len(lift), own.dtype)
     columns = transpose(lift)
+    # V' V = (T Q_vv T' + damping)^-1, for T = lift;  coupling = V T Q_vx;  P = Q_xx - coupling' coupling
     inverse, least = inverse_factor(inner(columns, inner(inputs[:, n:], columns)) + eye * damping[None])
     lifted = inner(transpose(inverse), lift)
     coupling = inner(transpose(lifted), inputs[:, :n])
@@ -88,7 +98,7 @@ def _eliminate(own: Array, inputs: Array, lift: Array, damping: Array) -> tuple[
 
 def _penalised(hessian: Array, terms: Sequence[Penalty]) -> Array:
     for term in terms:
-        if term.axial:
+        if term.simple_bounds:
             on_diagonal = apply_transposed(term.matrix * term.matrix, term.weight)
             hessian = hessian + identity(len(hessian), hessian.dtype) * on_diagonal[None]
         else:
@@ -100,14 +110,16 @@ class _Stage(NamedTuple):
     transition: Transitions
     hessian: Array
     penalties: Sequence[Penalty]
-    factor: Array  # from the weights' coordinates to the features
-    damping: Array  # of the direct variables
+    factor: Array  # from the weights' coordinates to the moments
+    damping: Array  # of the inputs
 
 
 def _minimised(value: Array, stage: _Stage) -> tuple[_Gains, Array]:
     """The stage's elimination, given the Hessian of the cost to go after it."""
     n, rank, count, dtype = len(value), len(stage.factor), len(stage.damping), value.dtype
-    hessian, (own, inputs) = _penalised(stage.hessian, stage.penalties), stage.transition.curvature(value)
+    # Q = H + C' diag(weight) C + J' P J
+    hessian = _penalised(stage.hessian, stage.penalties)
+    own, inputs = stage.transition.curvature(value)
     lift = jnp.pad(stage.factor, ((0, count), (0, count), (0, 0)))
     lift = lift + jnp.diag(jnp.arange(rank + count) >= rank).astype(dtype)[:, :, None]
     damping = join([jnp.ones((rank, 1), dtype), stage.damping])
@@ -149,9 +161,9 @@ def _across(value: Array, span: _Span) -> Array:
 
 
 @kernel
-def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) -> Factors:
+def factorise(program: QuadraticProgram, penalties: Sequence[Penalty], damping: Damping) -> Factors:
     n, width, dtype = program.state_size, damping.weights.shape[-1], damping.weights.dtype
-    weights = eliminate(program.features, damping.weights + program.weight_curvature)
+    weights = eliminate(program.moments, damping.weights + program.weight_curvature)
 
     terms = jax.tree.map(lambda a: a[0], [p for p in penalties if p.terminal])
     hessian = widen(_penalised(program.terminal.hessian[0], terms), width)
@@ -166,31 +178,40 @@ def factorise(program: Program, penalties: Sequence[Penalty], damping: Damping) 
         return gains.value, (gains._replace(value=value), pivot)
 
     terms = [p for p in penalties if not p.terminal]
-    stages = _Stage(Transitions.of(program), program.running.hessian, terms, weights.factor, damping.direct)
+    stages = _Stage(Transitions.of(program), program.running.hessian, terms, weights.factor, damping.inputs)
     if program.convex is None:
-        start, (running, pivots) = recursions.scan(step, terminal.value, stages, _span, _across, reverse=True)
+        start, (running, pivots) = scans.scan(step, terminal.value, stages, _span, _across, reverse=True)
     else:
         # Without the cost that follows it, a block of a nonconvex program may have no minimum.
         start, (running, pivots) = lax.scan(step, terminal.value, stages, reverse=True)
-    if program.free_start:
-        start = start + jnp.diag(jnp.arange(n) == n - 1).astype(dtype)[:, :, None] * damping.start[None, None]
-        least = jnp.minimum(least, jnp.sign(start[-1, -1]))
+    free = None
+    if count := len(program.start_kinds):
+        free, pivot = inverse_factor(
+            start_curvature(program, start) + identity(count, dtype) * damping.start[None]
+        )
+        least = jnp.minimum(least, pivot)
     positive = jnp.minimum(least[None], pivots) > -100 * jnp.finfo(dtype).eps
     definite = smallest(positive.astype(dtype), 0) > 0
-    return Factors(weights, running, terminal, start, None if program.convex is None else definite)
+    return Factors(weights, running, terminal, start, free, None if program.convex is None else definite)
 
 
 def solve(
-    program: Program, factors: Factors, running: Array, terminal: Array, weights: Array, defect: Array
-) -> Step:
+    program: QuadraticProgram,
+    factors: Factors,
+    running: Array,
+    terminal: Array,
+    weights: Array,
+    defect: Array,
+) -> Direction:
     """The minimiser for the given gradients and dynamics offsets, and its costates."""
-    n, rank = program.state_size, program.feature_size
+    n, rank = program.state_size, program.moment_size
     gains, last = factors.running, factors.terminal
     feedback = (Transitions.of(program), gains.lifted, gains.coupling)
     scaled, along = factors.weights.split(weights)
 
     def backward(slope: Array, data: Any) -> tuple[Array, Any]:
         (transition, lifted, coupling), gradient, shift, own = data
+        # q = g + J' (p + P defect);  offset = V T q_v;  p <- q_x - coupling' offset
         gradient = gradient + transition.pull_back(slope + shift)
         offset = own + apply(lifted, gradient[n:])
         return gradient[:n] - apply_transposed(coupling, offset), (offset, slope)
@@ -199,26 +220,33 @@ def solve(
     slope = terminal[0, :n] - apply_transposed(last.coupling, last_offset)
     own = apply(gains.inverse[:, :, :rank], along)
     data = (feedback, running, apply(gains.value, defect), own)
-    slope, (offsets, slopes) = recursions.affine_scan(
+    slope, (offsets, slopes) = scans.affine_scan(
         backward, slope, data, lambda stage: transpose(_closed_loop(*stage[0])), reverse=True
     )
 
     def forward(state: Array, data: Any) -> tuple[Array, Any]:
         (transition, lifted, coupling), defect, offset = data
+        # v = -T' V' (offset + coupling x);  x <- J (x, v) + defect
         whitened = -offset - apply(coupling, state)
         vector = join([state, apply_transposed(lifted, whitened)])
         return transition.advance(vector) + defect, (vector, whitened)
 
     first = jnp.zeros_like(slope)
-    if program.free_start:
-        first = join([first[:-1], -slope[-1:] / jnp.abs(factors.start[-1, -1:])])
-    state, (vectors, whitened) = recursions.affine_scan(
+    first_costate = slope
+    if factors.start is not None:
+        # x_0 = -E (E' P E + damping)^-1 E' p
+        first = -first_state(
+            program, apply_transposed(factors.start, apply(factors.start, start_gradient(program, slope)))
+        )
+        first_costate = given_part(program, slope + apply(factors.first_value, first))
+    state, (vectors, whitened) = scans.affine_scan(
         forward, first, (feedback, defect, offsets), lambda stage: _closed_loop(*stage[0])
     )
     final = apply_transposed(last.lifted, -last_offset - apply(last.coupling, state))
     following = join([vectors[1:, :n], state[None]], 0)
-    costates = join([(slope + apply(factors.start, first))[None], slopes + apply(gains.value, following)], 0)
+    # λ = p + P x
+    costates = join([first_costate[None], slopes + apply(gains.value, following)], 0)
     coordinates = apply_transposed(gains.inverse[:, :, :rank], whitened)
-    return Step(
+    return Direction(
         vectors, join([state, final])[None], factors.weights.step(scaled, along, coordinates), costates
     )

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Program
-from . import cones
-from .lanes import (
+from ..backend.lanes import (
     apply,
     diagonal,
     grand_total,
@@ -21,13 +19,17 @@ from .lanes import (
     join,
     lane_count,
     largest,
+    pick,
     smallest,
     total,
     transpose,
     widen,
 )
+from ..relaxation.qp import QuadraticProgram
+from . import cones
 from .riccati import Damping
 
+# Under affine dynamics, the travel of the reference counts for at most this many times what inputs can do.
 _MOST_TRAVEL = 10
 
 
@@ -49,15 +51,15 @@ def _spread(a: Array) -> Array:
     return total(largest(a, -2) - smallest(a, -2), -2)
 
 
-def _feature_sizes(features: Array) -> Array:
-    """Each feature's range, shared out where the vertices move only a few features each."""
-    offsets = jnp.abs(features - features[:, :, :, :1])
+def _moment_sizes(moments: Array) -> Array:
+    """Each moment's range, shared out where the vertices move only a few moments each."""
+    offsets = jnp.abs(moments - moments[:, :, :, :1])
     ranges = largest(offsets, (0, 2, 3))
     relative = total(offsets / _positive(ranges, 1.0)[None, :, None, None], 1)
     return ranges * (total(largest(relative, (0, 2)), 0) / len(ranges))[None]
 
 
-def _state_sizes(program: Program, inputs: Array) -> Array:
+def _state_sizes(program: QuadraticProgram, inputs: Array) -> Array:
     """What inputs and drift can do to each state directly, passed on to the states that it drives.
 
     The passing on is slowed to the rate of the fastest feedback loop, so that the estimate stays moderate for
@@ -86,7 +88,7 @@ def _state_sizes(program: Program, inputs: Array) -> Array:
     return steered + apply(spread, drift) + travelled
 
 
-def row_sizes(program: Program, running: Array, terminal: Array) -> tuple[Array, ...]:
+def row_sizes(program: QuadraticProgram, running: Array, terminal: Array) -> tuple[Array, ...]:
     """How much each row changes when the variables change by the given amounts."""
     return tuple(
         cones.shared(apply(jnp.abs(b.matrix), (terminal if b.terminal else running)[None]), b.cone)
@@ -94,7 +96,7 @@ def row_sizes(program: Program, running: Array, terminal: Array) -> tuple[Array,
     )
 
 
-def _with_auxiliary(program: Program, sizes: Array, unknown: Array, terminal: bool) -> Array:
+def _with_auxiliary(program: QuadraticProgram, sizes: Array, unknown: Array, terminal: bool) -> Array:
     """An auxiliary variable is as large as the rows that it bounds."""
     blocks = [b for b in program.blocks if b.terminal == terminal]
 
@@ -111,13 +113,14 @@ def _with_auxiliary(program: Program, sizes: Array, unknown: Array, terminal: bo
     return jnp.where(unknown, _positive(sizes, 1.0), sizes)
 
 
-def measure_scales(program: Program) -> Scales:
+def measure_scales(program: QuadraticProgram) -> Scales:
     width = lane_count(program)
-    n, rank, dtype = program.state_size, program.feature_size, program.defect.dtype
-    inputs = join([_feature_sizes(program.features), program.reach])
+    n, rank, dtype = program.state_size, program.moment_size, program.defect.dtype
+    inputs = join([_moment_sizes(program.moments), program.reach])
     states = widen(_state_sizes(program, inputs), width)
     running = join([states, inputs])
-    if program.reach.shape[0]:
+    if program.input_kinds:
+        # An input with no room to move is sized as an epigraph variable is, which has no reach either.
         unknown = join([jnp.zeros((n + rank, 1), bool), program.reach == 0])
         running = _with_auxiliary(program, running, unknown, False)
     extra = program.terminal.gradient.shape[1] - n
@@ -141,9 +144,12 @@ def measure_scales(program: Program) -> Scales:
         for block, size in zip(program.blocks, rows, strict=True)
     )
     damping = Damping(
-        jnp.broadcast_to(per_step[:, None] / program.anchor.shape[1], (*program.anchor.shape[:-1], width)),
+        jnp.broadcast_to(
+            per_step[:, None] / program.reference_weights.shape[1],
+            (*program.reference_weights.shape[:-1], width),
+        ),
         per_step / _positive(running[None, n + rank :], 1.0) ** 2,
         cost[None, None] / _positive(terminal[None, n:], 1.0) ** 2,
-        cost / _positive(states[-1], 1.0) ** 2,
+        cost[None] / _positive(pick(states, program.free_start.mask.argmax(0), 0), 1.0) ** 2,
     )
     return Scales(running, terminal, rows, cost, damping, penalties)

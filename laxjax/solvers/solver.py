@@ -1,6 +1,7 @@
 """What the solvers share: their settings, and the way in from one instance to a kernel over many."""
 
 import abc
+import dataclasses
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -10,38 +11,36 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..relaxation.qp import Point, Program
+from ..backend.fusion import kernel
+from ..backend.lanes import apply, grand_total, lane_count, peak, widen
+from ..backend.tiles import run_in_lanes
+from ..relaxation.qp import Point, QuadraticProgram
 from . import cones, presolve
-from .fusion import kernel
-from .lanes import apply, grand_total, lane_count, peak, widen
-from .optimality import Errors, Outcome, Residuals, inspect
+from .optimality import Residuals, inspect
+from .records import Result, Start
+from .resolution import rows_too_coarse
 from .scales import Scales, measure_scales
 from .status import RUNNING, Status
-from .tiles import run_in_lanes
+from .stopping import Errors
 from .transitions import packed
 
 # This many vertices fill the vector registers by themselves, so where they are the work, tiles only slow it.
 _MANY_VERTICES = 24
+# The first state may miss a constraint by this share of the tolerance, as the end of an earlier solve does.
+_START_TOLERANCE = 2e-5
 
 
-class Start(NamedTuple):
-    """Where a solve begins: at the program's reference, with these multipliers."""
+class Task(NamedTuple):
+    """A program that is ready to be solved, with the instances on the last axis."""
 
-    costates: Array
-    multipliers: tuple[Array, ...]
-    #: Whether they come from an earlier solution. None if that is never so.
-    warm: Array | None
-    #: RUNNING, or the outcome of an instance that is not to be solved.
-    status: Array
-    #: Whether a warm start that already meets the tolerance ends the solve.
-    checked: Array | bool = True
-
-
-class Warm(NamedTuple):
-    """Which instances resume an earlier solution, and the residuals at the start."""
-
-    lanes: Array
-    residuals: Residuals
+    program: QuadraticProgram
+    scales: Scales
+    #: The reference, as a result. Its running instances are to be solved.
+    begun: Result
+    tol: Array
+    #: Which instances resume an earlier solution, and the residuals there. None if none ever does.
+    warm: tuple[Array, Residuals] | None
+    verbose: bool
 
 
 class Solver(eqx.Module):
@@ -66,84 +65,105 @@ class Solver(eqx.Module):
         """`tol`, or the default for this precision."""
 
     @abc.abstractmethod
-    def run(self, program: Program, scales: Scales, start: Outcome, warm: Warm | None, tol: Array) -> Outcome:
-        """Solves the running instances of `start`; the instances are on the last axis."""
+    def run(self, task: Task) -> Result: ...
 
 
-def solve_program(solver: Solver, program: Program, start: Start, tol: Array) -> Outcome:
+def solve_program(solver: Solver, program: QuadraticProgram, start: Start, tol: Array) -> Result:
     """Solves one program. Under `vmap` the instances are solved together, in tiles."""
-    like = jax.eval_shape(_reference, program, start)
-    return run_in_lanes(_kernel, (solver, program, start, tol), like, _working_size(program))
+    like = jax.eval_shape(_reference, program, start.point.costates, start.point.multipliers, start.status)
+    return run_in_lanes(_solve_in_lanes, (solver, program, start, tol), like, _working_size(program))
 
 
-def _working_size(program: Program) -> float:
-    """Roughly the numbers that a step reads, without the passive states. It decides the width of a tile."""
-    n, size = (count - len(program.passive) for count in program.links.shape)
+def _working_size(program: QuadraticProgram) -> float:
+    """Roughly the numbers that a step reads, without the presolved states. It decides the width of a tile."""
+    n, size = (count - len(program.presolved) for count in program.links.shape)
     # Beside its matrix, each row or weight has a few arrays of the iterate and the step.
     rows = sum(block.offset.size for block in program.blocks) * (size + 4)
-    weights = program.anchor.size * (program.feature_size + 6)
+    weights = program.reference_weights.size * (program.moment_size + 6)
     rest = len(program.defect) * size * (size + n) + rows
-    return math.inf if program.anchor.shape[-1] >= _MANY_VERTICES and weights > 4 * rest else weights + rest
+    many = program.reference_weights.shape[-1] >= _MANY_VERTICES
+    return math.inf if many and weights > 4 * rest else weights + rest
 
 
-def _reference(program: Program, start: Start) -> Outcome:
-    """The start as an outcome, with or without the axis of instances."""
-    n, known = program.state_size, program.state_size + program.feature_size
-    direct, final = program.running.gradient[:, known:], program.terminal.gradient[:, n:]
-    states, direct, final = map(jnp.zeros_like, (start.costates, direct, final))
-    point = Point(states, direct, final, program.anchor, start.costates, start.multipliers)
-    unknown = Errors.unknown(program.constant)
-    return Outcome(point, unknown, start.status, jnp.zeros_like(start.status))
+def _reference(
+    program: QuadraticProgram, costates: Array, multipliers: tuple[Array, ...], status: Array
+) -> Result:
+    """The start as a result, with or without the axis of instances."""
+    n = program.state_size
+    inputs = jnp.zeros_like(program.running.gradient[:, n + program.moment_size :])
+    final = jnp.zeros_like(program.terminal.gradient[:, n:])
+    point = Point(jnp.zeros_like(costates), inputs, final, program.reference_weights, costates, multipliers)
+    return Result(point, Errors.unknown(program.constant), status, jnp.zeros_like(status))
 
 
-def _starts_outside(program: Program, scales: Scales, tol: Array) -> Array:
+def _starts_outside(program: QuadraticProgram, scales: Scales, tol: Array) -> Array:
     outside = jnp.zeros_like(scales.cost, bool)
     for block in program.initial:
         size = apply(jnp.abs(block.matrix), scales.terminal[None, : program.state_size])
-        room = 2e-5 * tol[None, None] * cones.shared(size, block.cone)
-        outside = outside | (peak(jnp.abs(cones.project(-block.offset, block.cone)) - room) > 0)
+        room = _START_TOLERANCE * tol[None, None] * cones.shared(size, block.cone)
+        outside = outside | (peak(cones.violation(block.offset, block.cone) - room) > 0)
     return outside
+
+
+@kernel
+def _survey(
+    program: QuadraticProgram, costates: Array, multipliers: tuple[Array, ...], status: Array, tol: Array
+) -> tuple[Scales, Result]:
+    """The program's scales, and the start with the status of whatever can be settled without a solve."""
+    width = lane_count(program, costates, multipliers, status, tol)
+    scales, begun = widen(
+        (measure_scales(program), _reference(program, costates, multipliers, status)), width
+    )
+    found = jnp.where(_starts_outside(program, scales, tol), Status.INFEASIBLE, RUNNING)
+    defined = jnp.isfinite(grand_total(scales.cost, program.constant, *(b.offset for b in program.initial)))
+    found = jnp.where(defined, found, Status.INVALID_INPUT)
+    return scales, begun._replace(status=jnp.where(begun.status == RUNNING, found, begun.status))
+
+
+def _unresolved(program: QuadraticProgram, scales: Scales, result: Result) -> Array:
+    if not program.blocks or program.blocks[0].room is None:
+        return jnp.zeros_like(result.status, bool)
+    return rows_too_coarse(program, scales, result)
 
 
 class Assessment(NamedTuple):
     errors: Errors
     scales: Scales
     status: Array
+    #: Whether the rows' rounding would make a solution here useless.
+    unresolved: Array
 
 
-def assess(program: Program, start: Start, tol: Array) -> Assessment:
+def assess(program: QuadraticProgram, start: Start, tol: Array) -> Assessment:
     """How far the reference itself is from optimal, with no solve."""
     return run_in_lanes(_assess, (program, start, tol))
 
 
-@kernel
-def _survey(program: Program, start: Start, tol: Array) -> tuple[Scales, Outcome]:
-    width = lane_count(program, start, tol)
-    scales, outcome = widen((measure_scales(program), _reference(program, start)), width)
-    status = jnp.where(_starts_outside(program, scales, tol), Status.INFEASIBLE, RUNNING)
-    defined = jnp.isfinite(grand_total(scales.cost, program.constant, *(b.offset for b in program.initial)))
-    status = jnp.where(defined, status, Status.INVALID_INPUT)
-    return scales, outcome._replace(status=jnp.where(outcome.status == RUNNING, status, outcome.status))
+def _assess(program: QuadraticProgram, start: Start, tol: Array) -> Assessment:
+    scales, begun = _survey(program, start.point.costates, start.point.multipliers, start.status, tol)
+    _, errors = inspect(program, scales, begun.point)
+    status = jnp.where((begun.status == RUNNING) & ~errors.finite, Status.INVALID_INPUT, begun.status)
+    return Assessment(errors, scales, status, _unresolved(program, scales, begun._replace(errors=errors)))
 
 
-def _assess(program: Program, start: Start, tol: Array) -> Assessment:
-    scales, outcome = _survey(program, start, tol)
-    _, found = inspect(program, scales, outcome.point)
-    invalid = (outcome.status == RUNNING) & ~found.finite
-    return Assessment(found, scales, jnp.where(invalid, Status.INVALID_INPUT, outcome.status))
-
-
-def _kernel(solver: Solver, program: Program, start: Start, tol: Array) -> Outcome:
-    if program.passive:
+def _solve_in_lanes(solver: Solver, program: QuadraticProgram, start: Start, tol: Array) -> Result:
+    if program.presolved:
         smaller, costates = presolve.reduced(program)
-        start = start._replace(costates=presolve.without_passive(program, start.costates))
-        return presolve.restored(program, _kernel(solver, smaller, start, tol), costates)
+        kept = dataclasses.replace(
+            start.point, costates=presolve.without_presolved(program, start.point.costates)
+        )
+        result = _solve_in_lanes(solver, smaller, dataclasses.replace(start, point=kept), tol)
+        return presolve.restored(program, result, costates)
     program = packed(program)
-    scales, outcome = _survey(program, start, tol)
+    scales, begun = _survey(program, start.point.costates, start.point.multipliers, start.status, tol)
     warm = None
     if start.warm is not None:
-        found, errors = inspect(program, scales, outcome.point)
-        done = (outcome.status == RUNNING) & start.warm & start.checked & errors.within(tol, False)
-        outcome = outcome._replace(errors=errors, status=jnp.where(done, Status.SOLVED, outcome.status))
-        warm = Warm(start.warm, found)
-    return solver.run(program, scales, outcome, warm, tol)
+        found, errors = inspect(program, scales, begun.point)
+        done = (begun.status == RUNNING) & start.warm & errors.within(tol, False) & (not start.is_subproblem)
+        begun = begun._replace(errors=errors, status=jnp.where(done, Status.SOLVED, begun.status))
+        warm = (start.warm, found)
+    result = solver.run(Task(program, scales, begun, tol, warm, start.verbose))
+    if start.is_subproblem:
+        return result
+    useless = (result.status == Status.SOLVED) & _unresolved(program, scales, result)
+    return result._replace(status=jnp.where(useless, Status.INVALID_INPUT, result.status))

@@ -11,19 +11,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Point, Program
+from ..backend.fusion import kernel
+from ..backend.lanes import choose, grand_total, per_instance, total, widen
+from ..relaxation.qp import Point, QuadraticProgram
 from . import cones, riccati
 from .first_order import Epoch, iterate
-from .fusion import kernel
-from .lanes import choose, grand_total, per_instance, total, widen
-from .optimality import Outcome, Residuals, as_point, excess_prices, minus_forces, residuals, row_values
+from .optimality import Residuals, as_point, excess_prices, minus_multipliers, residuals, row_values
+from .records import Result
 from .scales import Scales
+from .solver import Task
 from .weights import project_simplex
 
 # Penalties as multiples of the program's own curvatures.
 _WEIGHT_PENALTY = 0.3
 _ROW_PENALTY = 2.0
 _EPOCH = 50
+# It restarts when the squared residual has fallen enough, it has fallen
+# somewhat and is rising again, or the run has taken this share of all steps.
+_SUFFICIENT = 0.04
+_NECESSARY = 0.64
+_LONGEST_RUN = 0.3
 
 
 class Pair(NamedTuple):
@@ -48,7 +55,7 @@ def folded(point: Point, found: Residuals, penalty: Pair) -> Pair:
     )
 
 
-def projected(program: Program, state: Pair) -> Pair:
+def projected(program: QuadraticProgram, state: Pair) -> Pair:
     rows = (cones.project(a, block.cone) for a, block in zip(state.rows, program.blocks, strict=True))
     return Pair(project_simplex(state.weights), tuple(rows))
 
@@ -63,29 +70,39 @@ class Run(NamedTuple):
 
 @kernel
 def _steps(
-    program: Program, factors: riccati.Factors, penalty: Pair, run: Run, anchor: Pair, age: Array, count: int
+    program: QuadraticProgram,
+    factors: riccati.Factors,
+    penalty: Pair,
+    run: Run,
+    anchor: Pair,
+    age: Array,
+    count: int,
 ) -> Run:
     width, dtype = len(age), age.dtype
 
     def step(index: Array, run: Run) -> Run:
+        # y = Π(a);  x = argmin cost + ρ |x - (2y - a)|² / 2 under the dynamics;  a <- a + 2 (x - y)
         near = projected(program, run.state)
         target = jax.tree.map(lambda p, a: 2 * p - a, near, run.state)
-        pulls = [
+        targets = [
             r * (t - b.offset) for r, t, b in zip(penalty.rows, target.rows, program.blocks, strict=True)
         ]
-        gradients = minus_forces(program, (program.running.gradient, program.terminal.gradient), pulls)
-        prices = program.weight_cost + penalty.weights * (program.anchor - target.weights)
+        gradients = minus_multipliers(program, (program.running.gradient, program.terminal.gradient), targets)
+        prices = program.weight_cost + penalty.weights * (program.reference_weights - target.weights)
         solved = riccati.solve(program, factors, *widen(gradients, width), prices, program.defect)
-        reached = Pair(program.anchor + solved.weights, row_values(program, solved.running, solved.terminal))
+        reached = Pair(
+            program.reference_weights + solved.weights, row_values(program, solved.running, solved.terminal)
+        )
         miss = jax.tree.map(jnp.subtract, reached, near)
         multipliers = tuple(
             r * (p - a) for r, p, a in zip(penalty.rows, near.rows, run.state.rows, strict=True)
         )
-        pull = 1 / (age + (index + 2).astype(dtype))
+        # Halpern's step: a <- a + (anchor - a) / (steps since the restart + 2)
+        blend = 1 / (age + (index + 2).astype(dtype))
 
         def anchored(a: Array, change: Array, start: Array) -> Array:
             reflected = a + 2 * change
-            return reflected + per_instance(pull, a) * (start - reflected)
+            return reflected + per_instance(blend, a) * (start - reflected)
 
         return run._replace(
             state=jax.tree.map(anchored, run.state, miss, anchor),
@@ -98,7 +115,7 @@ def _steps(
 
 
 def advance(
-    program: Program,
+    program: QuadraticProgram,
     scales: Scales,
     penalty: Pair,
     point: Point,
@@ -110,10 +127,7 @@ def advance(
     """Takes `count` steps, `age` steps after the last restart."""
     slight = float(jnp.finfo(age.dtype).eps) ** 0.5
     damping = jax.tree.map(lambda a: slight * a, scales.damping)._replace(weights=penalty.weights)
-    terms = [
-        riccati.Penalty(b.matrix, r, b.terminal, b.axial)
-        for b, r in zip(program.blocks, penalty.rows, strict=True)
-    ]
+    terms = [riccati.Penalty.on(b, r) for b, r in zip(program.blocks, penalty.rows, strict=True)]
     factors = riccati.factorise(program, terms, damping)
     return _steps(program, factors, penalty, Run(state, point, state, factors.definite), anchor, age, count)
 
@@ -127,38 +141,39 @@ class _Memory(NamedTuple):
     previous: Array
 
 
-def split(program: Program, scales: Scales, start: Outcome, tol: Array, max_steps: int) -> Outcome:
+def split(task: Task, max_steps: int) -> Result:
     """ADMM alone, to the tolerance."""
+    program, scales, point = task.program, task.scales, task.begun.point
     ones = jnp.ones_like(scales.cost)
     count = min(_EPOCH, max_steps)
 
-    def epoch(memory: _Memory, outcome: Outcome) -> Epoch[_Memory]:
+    def epoch(memory: _Memory, result: Result) -> Epoch[_Memory]:
         penalty = penalties(scales, *memory.gains)
-        run = advance(program, scales, penalty, outcome.point, memory.state, memory.anchor, memory.age, count)
+        run = advance(program, scales, penalty, result.point, memory.state, memory.anchor, memory.age, count)
         residual, age = sum(jax.tree.leaves(run.residual), jnp.zeros_like(ones)), memory.age + count
         restart = (
-            (residual < 0.04 * memory.at_restart)
-            | ((residual < 0.64 * memory.at_restart) & (residual > memory.previous))
-            | (age > 0.3 * (outcome.steps + count).astype(age.dtype))
+            (residual < _SUFFICIENT * memory.at_restart)
+            | ((residual < _NECESSARY * memory.at_restart) & (residual > memory.previous))
+            | (age > _LONGEST_RUN * (result.steps + count).astype(age.dtype))
         )
         gains, state = _rebalanced(program, penalty, memory, run.state)
         fresh = _Memory(state, state, 0 * age, gains, residual, residual)
         kept = memory._replace(state=run.state, age=age, previous=residual)
         return Epoch(choose(restart, fresh, kept), run.point)
 
-    state = folded(start.point, residuals(program, start.point), penalties(scales, ones, ones))
+    state = folded(point, residuals(program, point), penalties(scales, ones, ones))
     memory = _Memory(state, state, 0 * ones, (ones, ones), jnp.inf * ones, jnp.inf * ones)
-    return iterate(program, scales, start, memory, epoch, count, tol, max_steps)
+    return iterate(task, "splitting", memory, epoch, count, max_steps)
 
 
 def _rebalanced(
-    program: Program, penalty: Pair, memory: _Memory, state: Pair
+    program: QuadraticProgram, penalty: Pair, memory: _Memory, state: Pair
 ) -> tuple[tuple[Array, Array], Pair]:
     """Moves each penalty towards the ratio of dual to primal travel since the last restart."""
     near, before = projected(program, state), projected(program, memory.anchor)
     primal = jax.tree.map(lambda r, p, q: grand_total(r * (p - q) ** 2), penalty, near, before)
-    forces = jax.tree.map(jnp.subtract, near, state)
-    change = jax.tree.map(lambda f, q, a: f - (q - a), forces, before, memory.anchor)
+    duals = jax.tree.map(jnp.subtract, near, state)
+    change = jax.tree.map(lambda f, q, a: f - (q - a), duals, before, memory.anchor)
     change = change._replace(weights=change.weights - total(near.weights * change.weights, -2)[..., None, :])
     dual = jax.tree.map(lambda r, d: grand_total(r * d * d), penalty, change)
 
@@ -169,6 +184,6 @@ def _rebalanced(
     zero = jnp.zeros_like(memory.age)
     on_weights = factor(primal.weights, dual.weights, memory.gains[0])
     on_rows = factor(sum(primal.rows, zero), sum(dual.rows, zero), memory.gains[1])
-    rows = tuple(p - f / on_rows[None, None] for p, f in zip(near.rows, forces.rows, strict=True))
+    rows = tuple(p - f / on_rows[None, None] for p, f in zip(near.rows, duals.rows, strict=True))
     gains = (memory.gains[0] * on_weights, memory.gains[1] * on_rows)
-    return gains, Pair(near.weights - forces.weights / on_weights[None, None, None], rows)
+    return gains, Pair(near.weights - duals.weights / on_weights[None, None, None], rows)

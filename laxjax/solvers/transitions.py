@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from ..relaxation.qp import Program
-from ..relaxation.sparsity import FEWEST_STATES, MOST_FILL, Pattern
-from .lanes import apply, apply_transposed, inner, pick, total
+from ..analysis.sparsity import FEWEST_STATES, MOST_FILL, Pattern
+from ..backend.lanes import apply, apply_transposed, inner, pick, total
+from ..relaxation.qp import QuadraticProgram
 
 
 def _nonzeros(mask: np.ndarray) -> np.ndarray:
@@ -16,7 +16,7 @@ def _nonzeros(mask: np.ndarray) -> np.ndarray:
     return np.argsort(~mask, axis=1, kind="stable")[:, : max(mask.sum(1).max(), 1)]
 
 
-def packed(program: Program) -> Program:
+def packed(program: QuadraticProgram) -> QuadraticProgram:
     """Gathers the nonzeros of the transitions by row and by column, if that pays."""
     mask, dense = program.links.mask, program.transition
     (n, size), by_row, by_column = mask.shape, _nonzeros(mask), _nonzeros(mask.T)
@@ -36,7 +36,7 @@ class Transitions(eqx.Module):
     links: Pattern = eqx.field(static=True)
 
     @staticmethod
-    def of(program: Program) -> "Transitions":
+    def of(program: QuadraticProgram) -> "Transitions":
         return Transitions(program.transition, program.nonzeros, program.links)
 
     def advance(self, vectors: Array) -> Array:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .factors import orthogonalised
-from .lanes import anywhere, largest, peak, total
+from ..backend.factors import orthogonalised
+from ..backend.lanes import anywhere, largest, peak, total
 
 
 def project_simplex(point: Array) -> Array:
@@ -26,10 +26,10 @@ def project_simplex(point: Array) -> Array:
 
 
 class Elimination(NamedTuple):
-    """A QR factorisation of the centred features in the metric of the weights' curvature `D`.
+    """A QR factorisation of the centred moments in the metric of the weights' curvature `D`.
 
-    A step is `D^(-1/2) (basis' ξ + a part that moves no feature)`. It moves the features by `factor' ξ` and
-    costs `|ξ|² / 2`. The features' covariance tends to a singular matrix, so it is never formed or inverted.
+    A step is `D^(-1/2) (basis' ξ + a part that moves no moment)`. It moves the moments by `factor' ξ` and
+    costs `|ξ|² / 2`. The moments' covariance tends to a singular matrix, so it is never formed or inverted.
     """
 
     root: Array  # (K, G, M): D^(-1/2)
@@ -50,9 +50,10 @@ class Elimination(NamedTuple):
         return step - self.portion * total(step, -2)[..., None, :]
 
 
-def eliminate(features: Array, curvature: Array) -> Elimination:
+def eliminate(moments: Array, curvature: Array) -> Elimination:
     root = lax.rsqrt(curvature)
     compliance = root * root
     portion = compliance * (1 / total(compliance, -2))[..., None, :]
-    columns = root[:, None] * (features - total(portion[:, None] * features, -2)[..., None, :])
+    # D^(-1/2) (F - its mean under D^-1)' = basis factor
+    columns = root[:, None] * (moments - total(portion[:, None] * moments, -2)[..., None, :])
     return Elimination(root, portion, *orthogonalised(columns))

@@ -1,1 +1,1 @@
-"""From a problem to its solution: the outer loops around the convex solver, and the entry points."""
+"""The entry points, and their results."""

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..problem import Problem, bind, freeze
-from ..problem.binding import cast
-from ..relaxation.transcription import transcribe
-from ..sets.arrays import as_floats, is_concrete, precise, require
+from ..analysis.binding import bind, cast
+from ..backend.arrays import as_floats, is_concrete, precise, require
+from ..problem import Problem, freeze
+from ..problem.precision import lost_to_rounding
+from ..relaxation.preparation import stage_of
 from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .pipeline import Request, solution_of, value_and_status
-from .rounding import rounding_of
 from .solution import Solution
 from .starting import Guess, check_warm_start
 
@@ -35,6 +35,9 @@ def prepare(
     warm_start: Solution | None = None,
     guess: Guess | None = None,
     smoothing: Any = 0.0,
+    verbose: bool = False,
+    *,
+    checks_start: bool = True,
 ) -> Request:
     """Checks the arguments, traces the user's functions afresh, and finds their structure."""
     if not isinstance(solver, Solver):
@@ -42,15 +45,16 @@ def prepare(
     if guess is not None and not isinstance(guess, Guess):
         raise TypeError(f"`guess` is a {type(guess).__name__}. Pass Guess(states=..., controls=...).")
     model, state = bind(problem, x0, params)
-    rounding = rounding_of(problem, x0, state.dtype)
-    x0 = state
-    smoothing = cast(as_floats(smoothing, "smoothing", 0), x0.dtype)
+    lost = (
+        None if state.dtype == np.float64 else lost_to_rounding(as_floats(x0, "x0").reshape(-1), state.dtype)
+    )
+    smoothing = cast(as_floats(smoothing, "smoothing", 0), state.dtype)
     require(~(smoothing < 0), "`smoothing` is negative. Pass zero or a positive number.")
-    relaxed = transcribe(model, x0, smoothing)
+    stage = stage_of(model, state, smoothing, checks_start)
     if warm_start is not None:
-        check_warm_start(relaxed, warm_start)
+        check_warm_start(stage, warm_start)
         warm_start = eqx.tree_at(lambda s: s.carried.params, warm_start, freeze(None))
-    return Request(relaxed, freeze(params), solver, rounding, guess, warm_start)
+    return Request(stage, freeze(params), solver, lost, guess, warm_start, bool(verbose))
 
 
 def report(result: T, status: Array, throw: bool) -> T:
@@ -80,6 +84,7 @@ def solve(
     guess: Guess | None = None,
     smoothing: Any = 0.0,
     throw: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Solves the relaxed problem from `x0`. Works under `jit`, `vmap` and differentiation.
 
@@ -93,8 +98,9 @@ def solve(
         smoothing: Adds `smoothing / 2 * ∫ |w - 1/M|² dt` to the cost, so that the weights respond to small
             changes. It is a cost per unit time; the value rises by at most `smoothing * T / 2` a simplex.
         throw: Whether any status but `SOLVED` raises an error.
+        verbose: Whether to print a line for each iteration.
     """
-    solution = solution_of(prepare(problem, x0, params, solver, warm_start, guess, smoothing))
+    solution = solution_of(prepare(problem, x0, params, solver, warm_start, guess, smoothing, verbose))
     return report(solution, solution.status, throw)
 
 
@@ -108,7 +114,10 @@ def value(
     guess: Guess | None = None,
     smoothing: Any = 0.0,
     throw: bool = False,
+    verbose: bool = False,
 ) -> Float[Array, ""]:
     """The value `V(x0, times[0])`: `+inf` if infeasible, and NaN on any other failure. See `solve`."""
-    found, status = value_and_status(prepare(problem, x0, params, solver, warm_start, guess, smoothing))
+    found, status = value_and_status(
+        prepare(problem, x0, params, solver, warm_start, guess, smoothing, verbose)
+    )
     return report(found, status, throw)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..problem import Constraint, Model, Norm, Problem, bind
-from ..problem.binding import cast
-from ..relaxation.transcription import Transcription
+from ..analysis.binding import bind, cast
+from ..analysis.model import Model
+from ..backend.arrays import Numbers, as_floats, precise, require
+from ..problem import Constraint, Norm, Problem
+from ..relaxation.stage import Stage
 from ..sets import Box
-from ..sets.arrays import Numbers, as_floats, precise, require
 from .entry import prepare, report
 from .pipeline import Request, value_and_status
 
@@ -56,15 +57,14 @@ def _optimum(request: Request) -> Array:
 
 
 @jax.jit
-def _cheapest_vertex(problem: Transcription) -> Array:
+def _cheapest_vertex(stage: Stage, costate: Array) -> Array:
     """The optimum with no constraint, where the vertices are all there is to choose from."""
-    model, zero = problem.model, jnp.zeros((), problem.x0.dtype)
+    model, zero = stage.model, jnp.zeros((), stage.x0.dtype)
 
     def cost(u: Array) -> Array:
-        velocity, running = model.advance(zero, zero + 1, problem.x0, u)
-        return running + model.final_cost(zero + 1, velocity)
+        return model.hamiltonian(zero, zero + 1, stage.x0, model.holding(u), costate)[0]
 
-    costs = jax.vmap(jax.vmap(cost))(problem.candidates(problem.vertices, zero[None][:0]))
+    costs = jax.vmap(jax.vmap(cost))(stage.candidates(stage.vertices, zero[None][:0]))
     best = costs[0].min() + (costs[1:].min(1) - costs[1:, 0]).sum()
     return jnp.where(model.valid() & ~jnp.isnan(costs).any(), best, jnp.nan)
 
@@ -78,9 +78,11 @@ def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = No
     """
     model, t, x, costate = _arguments(problem, t, x, costate, "costate", params)
     request = _instant(model, t, x, terminal_cost=lambda _, velocity, p: costate @ velocity)
-    controls = request.problem.layout.controls
-    listed = not controls.slots and not len(controls.direct)
-    return -(_cheapest_vertex(request.problem) if listed else _optimum(request)) - model.node_penalty(t, x)
+    controls = request.stage.structure.controls
+    listed = not controls.replaceable and not len(controls.inputs)
+    return -(_cheapest_vertex(request.stage, costate) if listed else _optimum(request)) - model.node_penalty(
+        t, x
+    )
 
 
 @precise

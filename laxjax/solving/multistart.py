@@ -1,5 +1,6 @@
 """Many starts of a local method, solved together."""
 
+import dataclasses
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..problem import Model, Problem
-from ..sets.arrays import precise
+from ..analysis.model import Model
+from ..backend.arrays import precise
+from ..problem import Problem
 from .entry import prepare, report
 from .pipeline import solution_of
 from .solution import Solution
@@ -79,8 +81,8 @@ def multistart(
         raise ValueError(f"`starts` is {starts!r}. Pass a Python integer of at least 1.")
     request, rivals = prepare(problem, x0, params, **options), _stacked(guesses)
     if starts > 1:
-        model = jax.lax.stop_gradient(request.problem.model)
+        model = jax.lax.stop_gradient(request.stage.model)
         key = jax.random.key(0) if key is None else key
         rivals.append(Guess(controls=_random_controls(model, key, int(starts) - 1)))
-    solution = solution_of(request._replace(rivals=tuple(rivals)))
+    solution = solution_of(dataclasses.replace(request, rivals=tuple(rivals)))
     return report(solution, solution.status, throw)

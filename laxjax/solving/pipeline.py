@@ -1,184 +1,187 @@
 """One solve from end to end, on arrays alone: start, optimise, attach derivatives, report."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..backend.arrays import Numbers, all_finite, precise
+from ..columns.generation import refine
 from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
 from ..problem import Frozen
-from ..relaxation.duration import stretched_times
 from ..relaxation.qp import Point
-from ..relaxation.transcription import Transcription
-from ..sets.arrays import all_finite, precise
+from ..relaxation.stage import Stage
+from ..solvers.nonlinear.optimise import optimise
+from ..solvers.records import Result, Start
 from ..solvers.solver import Solver
 from ..solvers.status import Status
-from .optimise import optimise
-from .refinement import refine, with_slots
-from .result import Beginning, Result
-from .rounding import Rounding, spoils_value
+from .rounding import spoils_value
 from .solution import Carried, Solution
-from .starting import Guess, begin
+from .starting import Guess, begin, with_columns
 
 
-class Request(NamedTuple):
-    problem: Transcription
+class Request(eqx.Module):
+    stage: Stage
     params: Frozen
     solver: Solver
-    rounding: Rounding | None
-    guess: Guess | None = None
-    warm_start: Solution | None = None
+    #: What the cast to single precision took from `x0`; None in double precision.
+    lost: Numbers | None
+    guess: Guess | None
+    warm_start: Solution | None
+    verbose: bool = eqx.field(static=True)
     #: Further starts, each along a leading axis, of which the best solved one wins.
     rivals: tuple[Guess, ...] = ()
     #: False for an instance that only fills a batch, and is dismissed at once.
     wanted: Array | bool = True
 
 
-def _best_of(request: Request, strict: bool) -> tuple[Result, Array | None, Array]:
-    """The best result over the starts, its vertices if refined, and its status at the start."""
-    problem, params, solver, _, guess, warm, rivals, wanted = request
-    curved = bool(problem.layout.controls.slots)
+class _Solved(NamedTuple):
+    result: Result
+    #: The vertices that it mixes, if they were refined.
+    refined: Array | None
+    status_at_start: Array
 
-    def start(guess: Guess | None, warm: Solution | None) -> tuple[Array | None, Point, Array | None, Array]:
-        own = with_slots(problem, guess, warm) if curved else problem
-        valid = wanted & all_finite(params)
-        return own.vertices if curved else None, *begin(own, valid, guess, warm, strict)[:3]
 
-    def run(vertices: Array | None, point: Point, usable: Array | None, status: Array) -> tuple:
-        beginning = Beginning(point, usable, status, strict)
+def _best_of_starts(request: Request) -> _Solved:
+    stage, warm = request.stage, request.warm_start
+    curved = bool(stage.structure.controls.replaceable)
+    valid = request.wanted & all_finite(request.params)
+
+    def prepared(guess: Guess | None, warm: Solution | None) -> tuple[Array | None, Start]:
+        own = with_columns(stage, guess, warm) if curved else stage
+        start = dataclasses.replace(begin(own, valid, guess, warm), verbose=request.verbose)
+        return own.vertices if curved else None, start
+
+    def run(vertices: Array | None, start: Start) -> _Solved:
         if vertices is None:
-            return optimise(problem, solver, beginning), None, status
-        return *refine(dataclasses.replace(problem, vertices=vertices), solver, beginning), status
+            return _Solved(optimise(stage, request.solver, start), None, start.status)
+        return _Solved(
+            *refine(dataclasses.replace(stage, vertices=vertices), request.solver, start), start.status
+        )
 
-    first = start(guess, warm)
-    if not rivals:
+    first = prepared(request.guess, warm)
+    if not request.rivals:
         return run(*first)
 
-    def start_cold(guess: Guess) -> tuple:
-        vertices, point, _, status = start(guess, None)
-        return vertices, point, None if warm is None else jnp.array(False), status
+    def prepared_cold(guess: Guess) -> tuple[Array | None, Start]:
+        vertices, start = prepared(guess, None)
+        return vertices, start if warm is None else dataclasses.replace(start, warm=jnp.array(False))
 
-    starts = [jax.tree.map(lambda a: a[None], first), *map(jax.vmap(start_cold), rivals)]
+    starts = [jax.tree.map(lambda a: a[None], first), *map(jax.vmap(prepared_cold), request.rivals)]
     found = jax.vmap(run)(*jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *starts))
-    winner = jnp.argmin(jnp.where(found[0].status == Status.SOLVED, found[0].errors.value, jnp.inf))
+    winner = jnp.argmin(jnp.where(found.result.status == Status.SOLVED, found.result.errors.value, jnp.inf))
     return jax.tree.map(lambda a: a[winner], found)
 
 
-def _solved(request: Request, strict: bool) -> tuple[Result, Array | None]:
+def _solved(request: Request) -> tuple[Result, Array | None]:
     """The result, and the vertices that it mixes if they were refined."""
-    problem, solver = request.problem, request.solver
-    result, refined, at_start = _best_of(lax.stop_gradient(request), strict)
-    status = result.status
-    if not problem.layout.smooth:
+    request = lax.stop_gradient(request)
+    result, refined, at_start = _best_of_starts(request)
+    stage, status = request.stage, result.status
+    if not stage.structure.smooth:
         lost = (status == Status.STALLED) | (status == Status.INVALID_INPUT)
-        lost = lost | ((status == Status.MAX_STEPS) & (result.steps < solver.max_steps))
+        lost = lost | ((status == Status.MAX_STEPS) & (result.steps < request.solver.max_steps))
         status = jnp.where(lost & (at_start != Status.INVALID_INPUT), Status.NONSMOOTH, status)
+    if request.lost is not None:
+        mixing = stage if refined is None else dataclasses.replace(stage, vertices=refined)
+        spoilt = (status == Status.SOLVED) & spoils_value(mixing, request.lost, result)
+        status = jnp.where(spoilt, Status.INVALID_INPUT, status)
     # Failed instances keep finite arrays, so that masking them by `ok` is safe.
     point = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), result.point)
-    if request.rounding is not None:
-        spoilt = spoils_value(*lax.stop_gradient((problem, request.rounding)), refined, point, result.errors)
-        status = jnp.where((status == Status.SOLVED) & spoilt, Status.INVALID_INPUT, status)
     # What was never measured is infinite, so that only invalid input trips `jax_debug_nans`.
     errors = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), result.errors)
     errors = errors._replace(value=result.errors.value)
     return result._replace(point=point, errors=errors, status=status.astype(jnp.int32)), refined
 
 
-def _value(
-    problem: Transcription, result: Result, refined: Array | None, unconverged: Array | float
-) -> Array:
+def _value(stage: Stage, result: Result, refined: Array | None, unconverged: Array | float) -> Array:
     ok, status = result.status == Status.SOLVED, result.status
-    problem = frozen_unless(ok, problem)
+    stage = frozen_unless(ok, stage)
     if refined is None:
-        value = optimal_value(problem, result.point, result.errors.value)
+        value = optimal_value(stage, result.point, result.errors.value)
     else:
-        value = curved_value(problem, Refined(result.point, refined, result.errors), result.errors.value)
-    failed = jnp.where(
-        status == Status.INFEASIBLE, jnp.inf, jnp.where(status == Status.INVALID_INPUT, jnp.nan, unconverged)
-    )
+        value = curved_value(stage, Refined(result.point, refined, result.errors), result.errors.value)
+    failed = jnp.where(status == Status.INVALID_INPUT, jnp.nan, unconverged)
+    failed = jnp.where(status == Status.INFEASIBLE, jnp.inf, failed)
     return jnp.where(ok, value, failed)
 
 
 @jax.jit
 @precise
 def value_and_status(request: Request) -> tuple[Array, Array]:
-    result, refined = _solved(request, True)
-    return _value(request.problem, result, refined, jnp.nan), result.status
+    result, refined = _solved(request)
+    return _value(request.stage, result, refined, jnp.nan), result.status
 
 
-def _convex_in_direct(problem: Transcription, point: Point) -> Array:
-    """Checks what could not be proved: that a cost quadratic in the direct controls curves upward."""
-    controls = problem.layout.controls
+def _convex_in_inputs(stage: Stage, point: Point) -> Array:
+    """Checks what could not be proved: that a cost quadratic in the continuous inputs curves upward."""
+    controls = stage.structure.controls
     if controls.proved:
         return jnp.array(True)
-    stages = problem.stages()
+    intervals = stage.intervals()
 
-    def spectrum(t: Array, x: Array, vertices: Array, direct: Array) -> Array:
-        u = problem.candidates(vertices, direct)[0, 0]
-        hessian = jax.hessian(problem.model.running_cost, 2)(t, x, u)
-        return jnp.linalg.eigvalsh(hessian[controls.direct][:, controls.direct])
+    def spectrum(t: Array, state: Array, vertices: Array, inputs: Array) -> Array:
+        u = stage.candidates(vertices, inputs)[0, 0]
+        hessian = jax.hessian(stage.model.running_cost, 2)(
+            stage.real_time(t, state), state[: len(stage.x0)], u
+        )
+        return jnp.linalg.eigvalsh(hessian[controls.inputs][:, controls.inputs])
 
-    spectra = jax.vmap(spectrum)(stages.t, point.states[:-1], stages.vertices, point.direct)
+    spectra = jax.vmap(spectrum)(intervals.t, point.states[:-1], intervals.vertices, point.inputs)
     return (spectra[:, 0] >= -100 * jnp.finfo(spectra.dtype).eps * jnp.abs(spectra).max(1)).all()
 
 
-def _mixture(problem: Transcription, point: Point) -> tuple[Array, Array, Array]:
-    """The flat weights and vertices, and the mean control. Direct controls ride on the first simplex."""
-    vertices = problem.vertices
-    if len(problem.layout.controls.direct):
-        shape = (problem.steps, *vertices.shape[-3:])
-        vertices = (
-            jnp.broadcast_to(vertices, shape).at[:, 0].add(jax.vmap(problem.embed)(point.direct)[:, None])
-        )
+def _mixture(stage: Stage, point: Point) -> tuple[Array, Array, Array]:
+    """The mean control, and the flat weights and vertices. Continuous inputs ride on the first simplex."""
+    vertices = stage.vertices
+    if len(stage.structure.controls.inputs):
+        vertices = jnp.broadcast_to(vertices, (stage.steps, *vertices.shape[-3:]))
+        vertices = vertices.at[:, 0].add(jax.vmap(stage.embed)(point.inputs)[:, None])
     vertices = vertices.reshape(*vertices.shape[:-3], -1, vertices.shape[-1])
-    weights = point.weights.reshape(problem.steps, -1)
-    return weights, vertices, (weights[:, :, None] * vertices.reshape(-1, *vertices.shape[-2:])).sum(1)
+    weights = point.weights.reshape(stage.steps, -1)
+    return (weights[:, :, None] * vertices.reshape(-1, *vertices.shape[-2:])).sum(1), weights, vertices
 
 
-@functools.partial(jax.jit, static_argnames="strict")
+@jax.jit
 @precise
-def solution_of(request: Request, strict: bool = True) -> Solution:
-    """With `strict` off, the first state need not meet the constraints, as in a closed loop."""
-    result, refined = _solved(request, strict)
-    ok, layout, n = result.status == Status.SOLVED, request.problem.layout, len(request.problem.x0)
-    problem, n = frozen_unless(ok, request.problem), n - layout.free_time
+def solution_of(request: Request) -> Solution:
+    result, refined = _solved(request)
+    ok, structure, n = result.status == Status.SOLVED, request.stage.structure, len(request.stage.x0)
+    stage = frozen_unless(ok, request.stage)
     if refined is None:
-        point = optimal_point(problem, result.point, lax.stop_gradient(request.problem))
+        point = optimal_point(stage, result.point, lax.stop_gradient(request.stage))
     else:
-        point, vertices = curved_point(problem, Refined(result.point, refined, result.errors))
-        problem = dataclasses.replace(problem, vertices=vertices)
-    times = problem.model.times
-    times = stretched_times(times, point.states[0, n]) if layout.free_time else times
+        point, vertices = curved_point(stage, Refined(result.point, refined, result.errors))
+        stage = dataclasses.replace(stage, vertices=vertices)
+    times = stage.real_time(stage.model.times, point.states[0])
     states, lengths = point.states[:, :n], jnp.diff(times)
     velocities = jnp.diff(states, axis=0) / jnp.where(lengths > 0, lengths, 1)[:, None]
-    weights, vertices, controls = _mixture(problem, point)
-    public = frozen_unless(
-        ok, (times, states, velocities, controls, weights, vertices, point.costates[:, :n])
-    )
+    public = frozen_unless(ok, (times, states, velocities, *_mixture(stage, point), point.costates[:, :n]))
     fixed = result.point
+    assert result.convex is not None
     return Solution(
-        _value(request.problem, result, refined, result.errors.value),
+        _value(request.stage, result, refined, result.errors.value),
         *public,
         status=result.status,
-        is_global=ok & result.convex & layout.rules_agree,
-        exact_hull=layout.controls.exact & _convex_in_direct(lax.stop_gradient(problem), fixed),
+        is_global=ok & result.convex & structure.rules_agree,
+        exact_hull=structure.controls.exact & _convex_in_inputs(lax.stop_gradient(stage), fixed),
         iterations=result.steps,
         primal_residual=result.errors.primal,
         dual_residual=result.errors.dual,
         duality_gap=result.errors.gap,
         carried=Carried(
-            request.problem.x0[:n],
-            request.params,
-            fixed.direct,
-            fixed.final,
-            fixed.multipliers,
-            fixed.costates[:, n:],
-            refined,
+            x0=request.stage.x0,
+            params=request.params,
+            inputs=fixed.inputs,
+            final=fixed.final,
+            multipliers=fixed.multipliers,
+            hidden_costates=fixed.costates[:, n:],
+            refined=refined,
         ),
-        groups=problem.vertices.shape[-3],
+        groups=stage.vertices.shape[-3],
     )

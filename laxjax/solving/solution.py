@@ -7,20 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..backend.arrays import is_concrete
 from ..problem import Frozen
-from ..sets.arrays import is_concrete
 from ..solvers.status import Status
 
 
 class Carried(NamedTuple):
-    """What synthesis and warm starts need beyond the public fields. It is not a public interface."""
+    """What synthesis and warm starts need beyond the public fields. It is not a public interface.
+
+    Pickles hold its fields by position, so a new one comes last and has a default.
+    """
 
     x0: Array
     params: Frozen
-    direct: Array
+    inputs: Array
     final: Array
     multipliers: tuple[Array, ...]
-    #: The costate of the duration, under a free final time.
+    #: The costates of the states that the stage adds, such as a free duration.
     hidden_costates: Array
     #: The vertices of each simplex on each step, where they were refined.
     refined: Array | None

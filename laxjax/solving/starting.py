@@ -10,12 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.expansion import evaluate, resting_point
+from ..backend.arrays import Numbers, all_finite, as_floats, either, joined, require
+from ..columns.region import Region
+from ..relaxation.expansion import resting_point
+from ..relaxation.lagrangian import evaluate
 from ..relaxation.qp import Point
-from ..relaxation.transcription import Stage, Transcription
-from ..sets.arrays import Numbers, all_finite, as_floats, either, joined, require
+from ..relaxation.stage import Interval, Stage
+from ..solvers.records import Start
 from ..solvers.status import RUNNING, Status
-from .result import Beginning
 from .solution import Solution
 
 # How many times larger the cost of a held state must be, before a quadratic problem starts from a simulation.
@@ -45,71 +47,71 @@ def _shaped(array: Array, shape: tuple[int, int], name: str, dtype: Any) -> Arra
     return jnp.asarray(array, dtype).reshape(shape)
 
 
-def _with_controls(problem: Transcription, point: Point, controls: Array) -> Point:
+def _with_controls(stage: Stage, point: Point, controls: Array) -> Point:
     """Weighs each vertex by the inverse of its distance, which interpolates between two of them exactly."""
-    layout = problem.layout.controls
-    own = layout.owned()[None, :, None]
-    lower, upper = problem.model.controls.bounds()
+    indices = stage.structure.controls.inputs
+    own = stage.structure.controls.owned()[None, :, None]
+    lower, upper = stage.model.controls.bounds()
     width = jnp.where(upper > lower, upper - lower, 1)[None, None, None]
-    offsets = jnp.where(own, (problem.stages().vertices - controls[:, None, None]) / width, 0)
+    offsets = jnp.where(own, (stage.intervals().vertices - controls[:, None, None]) / width, 0)
     closeness = 1 / (jnp.linalg.norm(offsets, axis=-1) + 1e-4)
-    direct = point.direct.at[:, : len(layout.direct)].set(controls[:, layout.direct])
-    return dataclasses.replace(point, weights=closeness / closeness.sum(-1, keepdims=True), direct=direct)
+    inputs = point.inputs.at[:, : len(indices)].set(controls[:, indices])
+    return dataclasses.replace(point, weights=closeness / closeness.sum(-1, keepdims=True), inputs=inputs)
 
 
-def _tilted(problem: Transcription, point: Point) -> Point:
+def _tilted(stage: Stage, point: Point) -> Point:
     """Breaks the symmetry of the default start, which in a nonconvex problem may be a saddle point."""
     size = point.weights.shape[-1]
     weights = point.weights * (1 + 0.02 * jnp.arange(size, dtype=point.weights.dtype) / size)[None, None]
-    lower, upper = problem.direct_bounds()
-    direct = point.direct + 1e-4 * (upper - lower)[None]
-    return dataclasses.replace(point, weights=weights / weights.sum(-1, keepdims=True), direct=direct)
+    lower, upper = stage.input_bounds()
+    inputs = point.inputs + 1e-4 * (upper - lower)[None]
+    return dataclasses.replace(point, weights=weights / weights.sum(-1, keepdims=True), inputs=inputs)
 
 
-def _simulated(problem: Transcription, point: Point) -> Array:
+def _simulated(stage: Stage, point: Point) -> Array:
     """The states under the point's controls, held still wherever they would run away or leave the domain."""
-    stages, n = problem.stages(), len(problem.x0)
-    inputs = problem.vectors(stages, point)[0][:, n:]
+    intervals, start = stage.intervals(), point.states[0]
+    others = stage.vectors(intervals, point)[0][:, stage.state_size :]
 
-    def step(x: Array, data: tuple[Stage, Array]) -> tuple[Array, Array]:
-        x = problem.running(data[0], jnp.concatenate([x, data[1]])).following
+    def step(x: Array, data: tuple[Interval, Array]) -> tuple[Array, Array]:
+        x = x + stage.running(data[0], jnp.concatenate([x, data[1]]))[0].increment
         return x, x
 
-    states = jnp.concatenate([problem.x0[None], lax.scan(step, problem.x0, (stages, inputs))[1]])
-    travel = jnp.abs(states - problem.x0[None])
+    states = jnp.concatenate([start[None], lax.scan(step, start, (intervals, others))[1]])
+    travel = jnp.abs(states - start[None])
     # Growth of many orders over the second half of the horizon marks an unstable system.
-    early = jnp.abs(problem.x0) + travel[: (len(travel) + 2) // 2].max(0)
+    early = jnp.abs(start) + travel[: (len(travel) + 2) // 2].max(0)
     tame = jnp.isfinite(states).all() & (travel.max(0) <= 100 * early).all()
     return jnp.where(tame, states, point.states)
 
 
-def guessed_controls(problem: Transcription, guess: Guess | None) -> Array | None:
+def guessed_controls(stage: Stage, guess: Guess | None) -> Array | None:
     if guess is None or guess.controls is None:
         return None
-    return _shaped(
-        guess.controls, (problem.steps, problem.model.controls.dim), "guess.controls", problem.x0.dtype
-    )
+    return _shaped(guess.controls, (stage.steps, stage.model.controls.dim), "guess.controls", stage.x0.dtype)
 
 
 def is_usable(warm: Solution) -> Array:
     return (warm.status == Status.SOLVED) | (warm.status == Status.MAX_STEPS)
 
 
-def _cold(problem: Transcription, guess: Guess | None) -> Point:
-    point, layout, dtype = resting_point(problem), problem.layout, problem.x0.dtype
-    steps, n = problem.steps, len(problem.x0) - layout.free_time
-    if (controls := guessed_controls(problem, guess)) is not None:
-        point = _with_controls(problem, point, controls)
-    elif not (layout.affine and layout.convex):
-        point = _tilted(problem, point)
+def _cold(stage: Stage, guess: Guess | None) -> Point:
+    point, structure, dtype = resting_point(stage), stage.structure, stage.x0.dtype
+    steps, n = stage.steps, len(stage.x0)
+    if (controls := guessed_controls(stage, guess)) is not None:
+        point = _with_controls(stage, point, controls)
+    elif not (structure.affine and structure.convex):
+        point = _tilted(stage, point)
     if guess is not None and guess.states is not None:
         states = _shaped(guess.states, (steps + 1, n), "guess.states", dtype)
         return dataclasses.replace(point, states=point.states.at[1:, :n].set(states[1:]))
-    simulated = dataclasses.replace(point, states=_simulated(problem, point))
-    return either(_beats_holding(problem, point, simulated), simulated, point) if layout.affine else simulated
+    simulated = dataclasses.replace(point, states=_simulated(stage, point))
+    return (
+        either(_beats_holding(stage, point, simulated), simulated, point) if structure.affine else simulated
+    )
 
 
-def _beats_holding(problem: Transcription, held: Point, simulated: Point) -> Array:
+def _beats_holding(stage: Stage, held: Point, simulated: Point) -> Array:
     """Under linear dynamics any start will do, unless the state drifts far from where the cost is small.
 
     Then a quadratic's optimum is lost in the rounding of the cost at the start, and any other cost is so
@@ -117,31 +119,50 @@ def _beats_holding(problem: Transcription, held: Point, simulated: Point) -> Arr
     """
 
     def cost(states: Array) -> Array:
-        return evaluate(problem, dataclasses.replace(held, states=states)).cost
+        return evaluate(stage, dataclasses.replace(held, states=states)).cost
 
     at_rest, moving = jax.vmap(cost)(jnp.stack([held.states, simulated.states]))
-    if problem.layout.quadratic:
+    if stage.structure.quadratic:
         return jnp.abs(at_rest) > _DWARFS * jnp.abs(moving)
     return jnp.isfinite(moving) & ~(at_rest <= moving)
 
 
-def point_of(problem: Transcription, solution: Solution) -> Point:
-    """A solution in the solver's variables, as a start for `problem`."""
-    carried, states, times = solution.carried, solution.states, problem.model.times
-    states = states.at[0].set(problem.x0[: states.shape[1]].astype(states.dtype))
-    if problem.layout.free_time:
+def with_columns(stage: Stage, guess: Guess | None, warm: Solution | None) -> Stage:
+    """The stage with vertices of its own on every step, among them the guess or the warm start's."""
+    region, replaceable = Region(stage), stage.structure.controls.replaceable
+    vertices = jnp.broadcast_to(stage.vertices, (stage.steps, *stage.vertices.shape[-3:]))
+
+    def inside(points: Array) -> Array:
+        project = jax.vmap(lambda group, u: region.project(group, u, listed=True), (None, 0))
+        return jax.vmap(jax.vmap(project), (None, 0))(region.groups, points.astype(vertices.dtype))
+
+    if (controls := guessed_controls(stage, guess)) is not None:
+        vertices = vertices.at[:, :, -1:].set(
+            inside(jnp.tile(controls[:, None, None], (1, vertices.shape[1], 1, 1)))
+        )
+    if warm is not None and (earlier := warm.carried.refined) is not None and earlier.shape == vertices.shape:
+        kept = jnp.where(is_usable(warm), inside(earlier[:, :, -replaceable:]), vertices[:, :, -replaceable:])
+        vertices = vertices.at[:, :, -replaceable:].set(kept)
+    return dataclasses.replace(stage, vertices=vertices)
+
+
+def point_of(stage: Stage, solution: Solution) -> Point:
+    """A solution in the solver's variables, as a start for `stage`."""
+    carried, times = solution.carried, stage.model.times
+    states = solution.states.at[0].set(stage.x0.astype(solution.states.dtype))
+    if stage.structure.free_time:
         stretch = (solution.times[-1] - solution.times[0]) / (times[-1] - times[0])
         states = jnp.concatenate([states, jnp.full((len(states), 1), stretch, states.dtype)], 1)
     weights = solution.weights.reshape(len(solution.weights), solution.groups, -1)
     costates = joined([solution.costates, carried.hidden_costates], 1)
-    point = Point(states, carried.direct, carried.final, weights, costates, carried.multipliers)
-    return jax.tree.map(lambda a: a.astype(problem.x0.dtype), point)
+    point = Point(states, carried.inputs, carried.final, weights, costates, carried.multipliers)
+    return jax.tree.map(lambda a: a.astype(stage.x0.dtype), point)
 
 
-def check_warm_start(problem: Transcription, warm: Any) -> None:
+def check_warm_start(stage: Stage, warm: Any) -> None:
     if not isinstance(warm, Solution):
         raise TypeError(f"`warm_start` is a {type(warm).__name__}. Pass an earlier Solution, or use `guess`.")
-    shape = (problem.steps + 1, len(problem.x0) - problem.layout.free_time)
+    shape = (stage.steps + 1, len(stage.x0))
     require(
         np.shape(warm.states) == shape,
         f"`warm_start` has states of shape {np.shape(warm.states)}, and this problem needs {shape}. "
@@ -149,9 +170,9 @@ def check_warm_start(problem: Transcription, warm: Any) -> None:
     )
 
 
-def _resumed(problem: Transcription, cold: Point, solution: Solution) -> Point:
+def _resumed(stage: Stage, cold: Point, solution: Solution) -> Point:
     """Takes what fits, since the earlier problem may have had other constraints or vertices."""
-    earlier = point_of(problem, solution)
+    earlier = point_of(stage, solution)
     if len(earlier.multipliers) != len(cold.multipliers):
         earlier = dataclasses.replace(earlier, multipliers=cold.multipliers)
     point = jax.tree.map(lambda a, b: a if a.shape == b.shape else b, earlier, cold)
@@ -159,16 +180,14 @@ def _resumed(problem: Transcription, cold: Point, solution: Solution) -> Point:
     return dataclasses.replace(point, weights=weights / weights.sum(-1, keepdims=True))
 
 
-def begin(
-    problem: Transcription, valid: Array, guess: Guess | None, warm: Solution | None, strict: bool
-) -> Beginning:
-    point, usable = _cold(problem, guess), None
-    valid = valid & problem.model.valid() & all_finite((problem.x0, guess)) & (problem.smoothing >= 0)
-    if problem.layout.controls.slots:
-        valid = valid & (problem.smoothing == 0)
+def begin(stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None) -> Start:
+    point, usable = _cold(stage, guess), None
+    valid = valid & stage.model.valid() & all_finite((stage.x0, guess)) & (stage.smoothing >= 0)
+    if stage.structure.controls.replaceable:
+        valid = valid & (stage.smoothing == 0)
     if warm is not None:
-        earlier = _resumed(problem, point, warm)
+        earlier = _resumed(stage, point, warm)
         valid = valid & all_finite((earlier, warm.states))
         usable = is_usable(warm)
         point = either(usable, earlier, point)
-    return Beginning(point, usable, jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype(jnp.int32), strict)
+    return Start(point, jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype(jnp.int32), usable)

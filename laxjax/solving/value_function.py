@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..analysis.binding import bind, cast
+from ..analysis.model import Model
+from ..backend.arrays import as_floats, precise
 from ..derivatives.implicit import frozen_unless
-from ..problem import Model, Problem, bind
-from ..problem.binding import cast
-from ..sets.arrays import as_floats, precise
+from ..problem import Problem
 from ..solvers.status import Status
 from .entry import prepare, report, value
 from .pipeline import solution_of
@@ -86,6 +87,9 @@ def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
     def violation(u: Array) -> Array:
         return model.node_violation(start + hold, model.advance(start, hold, x, u)[0])
 
+    def hamiltonian(u: Array) -> tuple[Array, Array]:
+        return model.hamiltonian(start, end - start, x, model.holding(u), solution.costates[1])
+
     def best_of(scores: Array, allowed: Array, tie: float) -> Array:
         finite = jnp.isfinite(scores)
         room = tie * (jnp.where(finite, scores, -jnp.inf).max() - jnp.where(finite, scores, jnp.inf).min())
@@ -95,10 +99,10 @@ def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
         own, points = group
         points = jnp.where(own[None], jnp.concatenate([points, (points + mean[None]) / 2]), u[None])
         points = jnp.concatenate([u[None], project(points)])
-        states, costs = jax.vmap(lambda a: model.advance(start, end - start, x, a))(points)
+        costs, states = jax.vmap(hamiltonian)(points)
         moves = states - solution.states[1][None]
         allowed = best_of(jax.vmap(violation)(points), jnp.isfinite(costs), _SLIGHT)
-        allowed = best_of(costs + moves @ solution.costates[1], allowed, _TIE)
+        allowed = best_of(costs, allowed, _TIE)
         sizes = jnp.ptp(states, axis=0)
         misses = ((moves / jnp.where(sizes > 0, sizes, jnp.inf)[None]) ** 2).sum(1)
         return points[jnp.argmin(jnp.where(allowed, misses, jnp.inf))], None
@@ -119,7 +123,7 @@ def feedback(
     control is NaN for invalid input. `options` are those of `solve`.
     """
     model, x = bind(problem, x, params)
-    request = prepare(_rest(problem, model, t).problem, x, params, **options)
-    solution = solution_of(request, strict=False)
-    u = _first_control(model, solution, request.problem.layout.controls.owned())
+    request = prepare(_rest(problem, model, t).problem, x, params, **options, checks_start=False)
+    solution = solution_of(request)
+    u = _first_control(model, solution, request.stage.structure.controls.owned())
     return report(u, solution.status, throw)

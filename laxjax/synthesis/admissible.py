@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ..problem import rollout
+from ..analysis.rollout import rollout
 from .mixture import Mixture, negligible
 from .plan import Allowances, Method, Schedule
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..sets.arrays import with_entry
-from .limits import Limits
-from .menu import Menu
+from ..backend.arrays import with_entry
 from .mixture import Mixture, negligible
+from .mode_table import ModeTable
+from .switching import SwitchLimits
 
 # The modes tried at each decision, and how many of them one path may keep.
 _SHORTLIST, _CHILDREN = 16, 4
@@ -72,15 +72,17 @@ def _survivors(rating: Rating, alive: Array, kind: Array, width: int) -> tuple[A
     return order[kept], alive[kept]
 
 
-def beam(mixture: Mixture, menu: Menu, limits: Limits, guide: Guide, width: int) -> Int[Array, "K G"]:
-    times, (steps, groups, count) = mixture.model.times, menu.shares.shape
-    appeal = jnp.where(menu.offered, guide.appeal, -jnp.inf)
+def beam(
+    mixture: Mixture, table: ModeTable, limits: SwitchLimits, guide: Guide, width: int
+) -> Int[Array, "K G"]:
+    times, (steps, groups, count) = mixture.model.times, table.shares.shape
+    appeal = jnp.where(table.offered, guide.appeal, -jnp.inf)
     shortlist = lax.top_k(appeal, min(count, _SHORTLIST))[1]
 
     def child(path: _Path, k: Array, g: Array, mode: Array) -> tuple[_Path, Rating, Array]:
         changes = (mode != path.mode[g]) & ~path.switching
         allowed = ~changes | (times[k] >= limits.release(times, path.since, path.switches))
-        allowed &= menu.offered[k, g, mode] | (mode == path.mode[g])
+        allowed &= table.offered[k, g, mode] | (mode == path.mode[g])
         since, switches = jnp.where(changes, times[k], path.since), path.switches + changes
         release = jnp.clip((times < limits.release(times, since, switches)).sum(), k + 1, steps)
         state, (miss, score, position) = guide.extend(path.state, k, g, mode, release)

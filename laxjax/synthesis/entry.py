@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jax import lax
 
+from ..analysis.binding import bind, cast
+from ..analysis.model import Model
+from ..analysis.roles import ControlStructure
+from ..backend.arrays import precise, require
 from ..derivatives.implicit import frozen_unless
-from ..problem import Model, Problem, bind, freeze
-from ..problem.binding import cast
-from ..relaxation.controls import Controls
-from ..relaxation.transcription import Transcription, transcribe
-from ..sets.arrays import precise, require
+from ..problem import Problem, freeze
+from ..relaxation.preparation import stage_of
+from ..relaxation.stage import Stage
 from ..solving.solution import Solution
 from .admissible import unless_admissible
 from .mixture import as_mixture
@@ -35,12 +37,13 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-@functools.partial(jax.jit, static_argnames="layout")
+@functools.partial(jax.jit, static_argnames="roles")
+@precise
 def _synthesized(
-    model: Model, solution: Solution, method: Method, restricted: Transcription | None, layout: Controls
+    model: Model, solution: Solution, method: Method, restricted: Stage | None, roles: ControlStructure
 ) -> Plan:
     model, solution = frozen_unless(solution.ok, (dataclasses.replace(model, times=solution.times), solution))
-    mixture = as_mixture(model, layout, solution)
+    mixture = as_mixture(model, roles, solution)
     # A choice among finitely many controls is locally constant, so the simulation has the whole derivative.
     locally_constant = method.on_grid and not model.controls.freedom
     fixed, method, restricted = (lax.stop_gradient if locally_constant else _underived)(
@@ -88,9 +91,14 @@ def synthesize(problem: Problem, solution: Solution, method: Method | None = Non
         solution.controls.shape == (len(model.times) - 1, model.controls.dim),
         "`solution` has other steps or controls than `problem`. Pass the problem that was solved.",
     )
-    layout = transcribe(model, x0, np.zeros((), x0.dtype)).layout.controls
-    method, restricted = cast(method, x0.dtype).prepared(model, x0)
+    return plan_for(stage_of(model, x0, np.zeros((), x0.dtype)), solution, method)
+
+
+def plan_for(stage: Stage, solution: Solution, method: Method) -> Plan:
+    """`synthesize`, for a problem that is already prepared."""
+    dtype = stage.x0.dtype
+    method, restricted = cast(method, dtype).prepared(stage)
     solution = dataclasses.replace(solution, carried=solution.carried._replace(params=freeze(None)))
-    if solution.states.dtype != x0.dtype:
-        solution = cast(solution, x0.dtype)
-    return _synthesized(model, solution, method, restricted, layout)
+    if solution.states.dtype != dtype:
+        solution = cast(solution, dtype)
+    return _synthesized(stage.model, solution, method, restricted, stage.structure.controls)

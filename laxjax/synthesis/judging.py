@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..problem import rollout
-from ..sets.arrays import safe_norm
-from .limits import Limits
+from ..analysis.rollout import rollout
+from ..backend.arrays import safe_norm
 from .mixture import Mixture
 from .plan import Allowances
+from .switching import SwitchLimits
 
 
 class Trial(NamedTuple):
@@ -38,13 +38,13 @@ def best_of(trials: Trial) -> Trial:
 
 class Judge(NamedTuple):
     mixture: Mixture
-    limits: Limits
+    limits: SwitchLimits
     allowances: Allowances
     tolerance: Array
     scale: Array
 
     @staticmethod
-    def of(mixture: Mixture, limits: Limits, tolerance: Any) -> "Judge":
+    def of(mixture: Mixture, limits: SwitchLimits, tolerance: Any) -> "Judge":
         scale = mixture.cost_scale
         return Judge(mixture, limits, Allowances.of(mixture), jnp.asarray(tolerance, scale.dtype), scale)
 

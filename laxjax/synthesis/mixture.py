@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..problem import Model
-from ..relaxation.controls import Controls, Role
+from ..analysis.model import Model
+from ..analysis.roles import ControlStructure, Role
+from ..backend.arrays import require
 from ..sets import Sphere, factors
-from ..sets.arrays import require
 from ..solving.solution import Solution
 from .modes import Modes
 
@@ -55,9 +55,7 @@ class Mixture(eqx.Module):
 
     def rate(self, t: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
         """The velocity, and then the running cost."""
-        model = self.model
-        cost = sum((norm(t, x, u) for norm in model.running_norms), model.running_cost(t, x, u))
-        return jnp.append(model.dynamics(t, x, u), cost)
+        return jnp.append(*self.model.rates(t, x, u))
 
     def varied(self, fn: Callable[[Array], Array], base: Array, table: Array) -> Float[Array, "G M *out"]:
         """`fn` of `base` with one simplex's components taken from one row of `table`."""
@@ -93,21 +91,21 @@ def _interval(model: Model, i: int, t: Array, x: Array, u: Array) -> tuple[Array
     return jnp.where(concave, jnp.stack([lower, upper]), u[i])[:, None], jnp.stack([1 - share, share])
 
 
-def as_mixture(model: Model, layout: Controls, solution: Solution) -> Mixture:
-    """A direct control that stands for a mixture, as it does inside a sphere, gets its own simplex."""
+def as_mixture(model: Model, roles: ControlStructure, solution: Solution) -> Mixture:
+    """A continuous input that stands for a mixture, as it does inside a sphere, gets its own simplex."""
     parts, steps, groups = factors(model.controls), len(solution.weights), solution.groups
     require(
-        groups in (1, len(layout.groups)), "`solution` is of another problem. Pass the one that was solved."
+        groups in (1, len(roles.groups)), "`solution` is of another problem. Pass the one that was solved."
     )
     weights = solution.weights.reshape(steps, groups, -1)
     vertices = jnp.broadcast_to(solution.vertices, (steps, *solution.vertices.shape[-2:]))
     vertices = vertices.reshape(*weights.shape, -1).sum(1)
-    simplex = {j: g for g, group in enumerate(layout.groups[:groups]) for j in group}
-    for j in layout.having(Role.DIRECT):
-        own = layout.indices([j])
+    simplex = {j: g for g, group in enumerate(roles.groups[:groups]) for j in group}
+    for j in roles.having(Role.INPUT):
+        own = roles.indices([j])
         if isinstance(part := parts[j], Sphere):
             ends, shares = jax.vmap(_chord, (None, 0))(part, solution.controls[:, own])
-        elif own[0] in layout.doubtful:
+        elif own[0] in roles.doubtful:
             path = (model.times[:-1], solution.states[:-1], solution.controls)
             ends, shares = jax.vmap(functools.partial(_interval, model, own[0]))(*path)
         else:
@@ -118,7 +116,7 @@ def as_mixture(model: Model, layout: Controls, solution: Solution) -> Mixture:
         vertices = vertices.at[:, :, own].set(ends[:, np.arange(size) % 2])
         weights = jnp.concatenate([weights, jnp.pad(shares, ((0, 0), (0, size - 2)))[:, None]], 1)
     modes = Modes(model.controls, tuple(simplex.get(j, 0) for j in range(len(parts))), weights.shape[1])
-    # Direct controls meet their bounds only to the solver's tolerance.
+    # Continuous inputs meet their bounds only to the solver's tolerance.
     vertices = jax.vmap(jax.vmap(lambda u: modes.project(u, modes.of(u))))(vertices)
     weights = jnp.maximum(weights, 0)
     return Mixture(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..problem import Model
+from ..backend.arrays import Numbers, as_floats, is_concrete, require
+from ..relaxation.stage import Stage
 from ..sets import Set, delta_net
-from ..sets.arrays import Numbers, as_floats, is_concrete, require
-from .limits import contains
 from .mixture import Mixture
 from .plan import Method, Schedule
+from .switching import contains
 
 
 @jax.jit
@@ -56,15 +56,16 @@ class Nearest(Method):
         self.net = None if net is None else as_floats(net, "net")
         self.delta = None if delta is None else float(delta)
 
-    def prepared(self, model: Model, x0: Numbers) -> tuple["Nearest", None]:
-        net, m = self.net if self.delta is None else delta_net(model.controls, self.delta), model.controls.dim
+    def prepared(self, stage: Stage) -> tuple["Nearest", None]:
+        model, m = stage.model, stage.model.controls.dim
+        net = self.net if self.delta is None else delta_net(model.controls, self.delta)
         if net is None:
             return self, None
         require(
             net.size > 0 and (net.shape[1:] == (m,) or (net.ndim == 1 and m == 1)),
             f"`net` has shape {net.shape}. Pass controls of shape (M, {m}), or use `Nearest(delta=...)`.",
         )
-        net = net.reshape(-1, m).astype(x0.dtype)
+        net = net.reshape(-1, m).astype(stage.x0.dtype)
         if is_concrete(model.controls, net):
             with jax.core.eval_context():
                 inside = _all_inside(model.controls, net)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..problem import Constraint, Model, rollout
-from ..relaxation.transcription import Transcription
-from ..sets.arrays import Numbers, is_concrete, nan_aware_max, safe_norm
+from ..analysis.model import Model, TracedConstraint
+from ..analysis.rollout import rollout
+from ..backend.arrays import Numbers, is_concrete, nan_aware_max, safe_norm
+from ..relaxation.stage import Stage
 from .mixture import Mixture
 
 
@@ -74,7 +75,7 @@ class Method(eqx.Module):
     def allowed_deviation(self) -> Numbers:
         return jnp.inf
 
-    def prepared(self, model: Model, x0: Numbers) -> tuple["Method", Transcription | None]:
+    def prepared(self, stage: Stage) -> tuple["Method", Stage | None]:
         """The part that needs concrete data: checks, and the problem to re-optimise if there is one."""
         return self, None
 
@@ -83,7 +84,7 @@ class Method(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def schedule(self, mixture: Mixture, restricted: Transcription | None) -> Schedule: ...
+    def schedule(self, mixture: Mixture, restricted: Stage | None) -> Schedule: ...
 
 
 class Allowances(NamedTuple):
@@ -101,7 +102,7 @@ class Allowances(NamedTuple):
         eps = jnp.finfo(states.dtype).eps
         error = fraction * jnp.abs(states).max(0) + eps * mixture.lengths @ moves
 
-        def allowance(item: Constraint) -> Array:
+        def allowance(item: TracedConstraint) -> Array:
             slopes = jnp.abs(jax.vmap(jax.jacfwd(item.fn, 1))(model.times, states))
             return jnp.maximum(jnp.nan_to_num(slopes @ error, posinf=0).max(), eps**2)
 
@@ -113,7 +114,7 @@ class Allowances(NamedTuple):
         """How many allowances too far the worst constraint lies: zero if all are met, infinite for NaN."""
         items = model.terminal_constraints if terminal else model.constraints
         misses = [
-            item.set.distance(item.fn(t, x)) / allowance - 1
+            item.distance(t, x) / allowance - 1
             for item, allowance in zip(items, self.terminal if terminal else self.path, strict=True)
             if item.penalty is None
         ]

@@ -14,18 +14,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..problem import Constraint, Model
+from ..analysis.model import Model, TracedConstraint
+from ..backend.arrays import either
 from ..relaxation.expansion import resting_point
-from ..relaxation.transcription import Transcription, transcribe
+from ..relaxation.preparation import stage_of
+from ..relaxation.stage import Stage
 from ..sets import Ball, Box, Cone, Polytope, Product, Set, Sphere, factors
-from ..sets.arrays import Numbers, either
 from ..solvers.admm import ADMM
+from ..solvers.nonlinear.optimise import optimise
+from ..solvers.records import Start
 from ..solvers.status import RUNNING, Status
-from ..solving.optimise import optimise
-from ..solving.result import Beginning
 from .judging import Judge, Trial, best_of
-from .menu import Menu
 from .mixture import negligible
+from .mode_table import ModeTable
 from .shifting import with_modes
 
 _ROUNDS, _SHRINKAGE = 8, 0.25
@@ -35,14 +36,17 @@ _NUDGES = 4
 _SOLVER = ADMM(max_steps=300)
 
 
-def restriction(model: Model, x0: Numbers) -> Transcription:
+def restriction(stage: Stage) -> Stage:
     """The problem on a fixed grid. A sphere gets vertices, or its control could move inside it."""
-    parts = [
-        Sphere(part.center, part.radius, 2 * part.dim) if isinstance(part, Sphere) and part.dim > 1 else part
-        for part in factors(model.controls)
-    ]
+    model, no_smoothing = stage.model, np.zeros((), stage.x0.dtype)
+    parts = list(factors(model.controls))
+    spheres = {index: part for index, part in enumerate(parts) if isinstance(part, Sphere) and part.dim > 1}
+    if not spheres and model.final_time is None:
+        return dataclasses.replace(stage, smoothing=no_smoothing, checks_start=False)
+    for index, sphere in spheres.items():
+        parts[index] = Sphere(sphere.center, sphere.radius, 2 * sphere.dim)
     model = dataclasses.replace(model, controls=Product(*parts), final_time=None)
-    return transcribe(model, x0, np.zeros((), x0.dtype))
+    return stage_of(model, stage.x0, no_smoothing, checks_start=False)
 
 
 def _inset(set: Set, margin: Array) -> Set:
@@ -63,9 +67,13 @@ def _inset(set: Set, margin: Array) -> Set:
 
 
 def _backed_off(judge: Judge, model: Model, margin: Array) -> Model:
-    def tightened(items: tuple[Constraint, ...], allowances: tuple[Array, ...]) -> tuple[Constraint, ...]:
+    def tightened(
+        items: tuple[TracedConstraint, ...], allowances: tuple[Array, ...]
+    ) -> tuple[TracedConstraint, ...]:
         return tuple(
-            Constraint(item.fn, _inset(item.set, margin * allowance)) if item.penalty is None else item
+            dataclasses.replace(item, set=_inset(item.set, margin * allowance))
+            if item.penalty is None
+            else item
             for item, allowance in zip(items, allowances, strict=True)
         )
 
@@ -86,10 +94,10 @@ class _Round(NamedTuple):
     running: Array
 
 
-def _resolved(judge: Judge, problem: Transcription, loop: _Round) -> tuple[Trial, Array, Array]:
+def _resolved(judge: Judge, stage: Stage, loop: _Round) -> tuple[Trial, Array, Array]:
     """The mean controls of the restricted optimum, its value, and its status."""
-    modes, layout, centre = judge.mixture.modes, problem.layout.controls, loop.centre
-    own, corners = layout.owned(), problem.vertices.sum(0)
+    modes, roles, centre = judge.mixture.modes, stage.structure.controls, loop.centre
+    own, corners = roles.owned(), stage.vertices.sum(0)
 
     def around(u: Array, mode: Array) -> Array:
         project = jax.vmap(modes.project, (0, None))
@@ -97,30 +105,28 @@ def _resolved(judge: Judge, problem: Transcription, loop: _Round) -> tuple[Trial
         return jnp.where(own[:, None], jnp.concatenate([u[None], near])[None], 0)
 
     vertices = jax.vmap(around)(centre.controls, centre.sequence)
-    problem = dataclasses.replace(
-        problem, model=_backed_off(judge, problem.model, loop.margin), vertices=vertices
-    )
-    point = resting_point(problem)
+    stage = dataclasses.replace(stage, model=_backed_off(judge, stage.model, loop.margin), vertices=vertices)
+    point = resting_point(stage)
     point = dataclasses.replace(
         point,
         states=centre.states,
-        direct=point.direct.at[:, : len(layout.direct)].set(centre.controls[:, layout.direct]),
-        weights=point.weights if problem.layout.quadratic else (point.weights / 10).at[:, :, 0].add(0.9),
-        costates=point.costates if problem.layout.quadratic else judge.mixture.costates,
+        inputs=point.inputs.at[:, : len(roles.inputs)].set(centre.controls[:, roles.inputs]),
+        weights=point.weights if stage.structure.quadratic else (point.weights / 10).at[:, :, 0].add(0.9),
+        costates=point.costates if stage.structure.quadratic else judge.mixture.costates,
     )
     status = jnp.where(loop.running, RUNNING, Status.INVALID_INPUT).astype(jnp.int32)
-    result = optimise(problem, _SOLVER, Beginning(point, None, status, False))
-    means = (result.point.weights[..., None] * vertices).sum((1, 2)) + jax.vmap(problem.embed)(
-        result.point.direct
+    result = optimise(stage, _SOLVER, Start(point, status))
+    means = (result.point.weights[..., None] * vertices).sum((1, 2)) + jax.vmap(stage.embed)(
+        result.point.inputs
     )
     return judge.trial(jax.vmap(modes.project)(means, centre.sequence)), result.errors.value, result.status
 
 
-def _polished(judge: Judge, problem: Transcription, start: Trial, rival: Trial, wanted: Array) -> Trial:
+def _polished(judge: Judge, stage: Stage, start: Trial, rival: Trial, wanted: Array) -> Trial:
     noise = negligible(start.cost) / 10 * judge.scale
 
     def improve(loop: _Round) -> _Round:
-        found, value, status = _resolved(judge, problem, loop)
+        found, value, status = _resolved(judge, stage, loop)
         solved, centre = status == Status.SOLVED, loop.centre
         moves = solved & jnp.where(centre.excess > 0, found.excess < centre.excess, found.cost < centre.cost)
         best = either(found.beats(loop.best), found, loop.best)
@@ -149,34 +155,34 @@ def _polished(judge: Judge, problem: Transcription, start: Trial, rival: Trial, 
     ).best
 
 
-def _nudged(menu: Menu, sequence: Array, tried: Array) -> tuple[Array, Array, Array]:
+def _nudged(table: ModeTable, sequence: Array, tried: Array) -> tuple[Array, Array, Array]:
     """Moves the one switch towards whose other mode the relaxed weights lean most, if it is untried."""
     neighbours = jnp.stack(
         [jnp.concatenate([sequence[:1], sequence[:-1]]), jnp.concatenate([sequence[1:], sequence[-1:]])]
     )
-    shares = jnp.take_along_axis(menu.shares[None], neighbours[..., None], 3)[..., 0]
-    differs = (neighbours != sequence[None]) & ~menu.tied[None]
+    shares = jnp.take_along_axis(table.shares[None], neighbours[..., None], 3)[..., 0]
+    differs = (neighbours != sequence[None]) & ~table.tied[None]
     leaning = jnp.where(differs.any(2) & ~tried, jnp.where(differs, shares, 1).min(2), -1)
     side, k = jnp.unravel_index(leaning.argmax(), leaning.shape)
     moved = jnp.arange(len(sequence)) == k
     return jnp.where(moved[:, None], neighbours[side], sequence), tried | moved[None], leaning.max() >= 0
 
 
-def polish(judge: Judge, menu: Menu, problem: Transcription, trials: Trial) -> Trial:
+def polish(judge: Judge, table: ModeTable, stage: Stage, trials: Trial) -> Trial:
     """The best of `trials` once each is re-optimised, and of a few neighbours of that one."""
     count, steps = trials.sequence.shape[:2]
-    nudges = _NUDGES if menu.shares.shape[2] > 1 else 0
+    nudges = _NUDGES if table.shares.shape[2] > 1 else 0
     same = (trials.sequence[:, None] == trials.sequence[None]).all((2, 3))
     fresh = ~jnp.tril(same, -1).any(1)
 
     def attempt(state: tuple[Trial, Array], index: Array) -> tuple[tuple[Trial, Array], None]:
         best, tried = state
         given, row = index < count, jnp.minimum(index, count - 1)
-        sequence, marked, untried = _nudged(menu, best.sequence, tried)
-        start = judge.trial(jnp.where(given, trials.controls[row], with_modes(judge, menu, best, sequence)))
+        sequence, marked, untried = _nudged(table, best.sequence, tried)
+        start = judge.trial(jnp.where(given, trials.controls[row], with_modes(judge, table, best, sequence)))
         optimal = (best.faults[:3] == 0).all() & (best.cost <= judge.mixture.value + judge.switch_price)
         wanted = judge.mixture.ok & ~optimal & (start.faults[0] == 0) & jnp.where(given, fresh[row], untried)
-        found = _polished(judge, problem, start, best, wanted)
+        found = _polished(judge, stage, start, best, wanted)
         return (either(found.beats(best), found, best), jnp.where(given, tried, marked)), None
 
     start = (best_of(trials), jnp.zeros((2, steps), bool))

@@ -7,21 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..problem import Model
-from ..relaxation.transcription import Transcription
-from ..sets.arrays import Numbers
-from ..solvers.serial import one_by_one_on_cpu
+from ..backend.arrays import Numbers
+from ..backend.serial import one_by_one_on_cpu
+from ..relaxation.stage import Stage
 from .beam import beam
+from .cost_to_go import Stance, cost_to_go, least_cost
 from .judging import Judge, Trial, best_of
-from .limits import Limits, as_limit
-from .menu import Menu, menu_of, realise
 from .mixture import Mixture
+from .mode_table import ModeTable, realise, tabulate_modes
 from .nearest import nearest_vertices
-from .outlook import Stance, least_cost, outlook_of
 from .plan import Method, Schedule
 from .polishing import polish, restriction
 from .shifting import shift_switches
 from .sum_up import SUM_UP_WIDTH, Limited, sum_up_modes
+from .switching import SwitchLimits, as_limit
 
 # One search trusts later steps to mend errors, one hardly does, and one keeps clear of the constraints.
 _RECOVERY, _CAUTION = (1.0, 0.02, 0.3), (0.0, 1e-3, 1.0)
@@ -55,47 +54,47 @@ class Search(Limited):
         elapsed: Any = None,
         width: int = 64,
     ):
-        self.limits, self.width = Limits.checked(min_dwell, max_switches, previous, elapsed), width
+        self.limits, self.width = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed), width
         self.tolerance = as_limit(tolerance, "tolerance")
 
     @property
     def allowed_deviation(self) -> Numbers:
         return jnp.inf if self.tolerance is None else self.tolerance
 
-    def prepared(self, model: Model, x0: Numbers) -> tuple[Method, Transcription | None]:
-        return super().prepared(model, x0)[0], restriction(model, x0) if model.controls.freedom else None
+    def prepared(self, stage: Stage) -> tuple[Method, Stage | None]:
+        return super().prepared(stage)[0], restriction(stage) if stage.model.controls.freedom else None
 
-    def schedule(self, mixture: Mixture, restricted: Transcription | None) -> Schedule:
+    def schedule(self, mixture: Mixture, restricted: Stage | None) -> Schedule:
         return self.reviewed(mixture, one_by_one_on_cpu(Search._best)(self, mixture, restricted))
 
-    def _best(self, mixture: Mixture, restricted: Transcription | None) -> Array:
-        menu, judge = menu_of(mixture), Judge.of(mixture, self.limits, self.allowed_deviation)
-        discrete = menu.shares.shape[2] > 1
-        sequences = sum_up_modes(mixture, menu, self.limits, SUM_UP_WIDTH)[None]
+    def _best(self, mixture: Mixture, restricted: Stage | None) -> Array:
+        table, judge = tabulate_modes(mixture), Judge.of(mixture, self.limits, self.allowed_deviation)
+        discrete = table.shares.shape[2] > 1
+        sequences = sum_up_modes(mixture, table, self.limits, SUM_UP_WIDTH)[None]
         if discrete:
-            sequences = jnp.concatenate([self._searched(judge, menu), sequences])
-        controls = jax.vmap(lambda sequence: realise(mixture, menu, sequence))(sequences)
+            sequences = jnp.concatenate([self._searched(judge, table), sequences])
+        controls = jax.vmap(lambda sequence: realise(mixture, table, sequence))(sequences)
         trials = jax.vmap(judge.trial)(jnp.concatenate([controls, nearest_vertices(mixture)[None]]))
-        best = self._shifted(judge, menu, trials) if discrete else best_of(trials)
+        best = self._shifted(judge, table, trials) if discrete else best_of(trials)
         if restricted is not None:
             # Shifting judges modes by controls that are about to change, so the originals stay in.
-            best = polish(judge, menu, restricted, _ahead_of(best, trials))
+            best = polish(judge, table, restricted, _ahead_of(best, trials))
         # Whatever those steps did, no candidate is better than the plan.
         return best_of(_ahead_of(best, trials)).controls
 
-    def _searched(self, judge: Judge, menu: Menu) -> Int[Array, "searches K G"]:
-        mixture, outlook = judge.mixture, outlook_of(judge.mixture, menu)
+    def _searched(self, judge: Judge, table: ModeTable) -> Int[Array, "searches K G"]:
+        mixture, future = judge.mixture, cost_to_go(judge.mixture, table)
         lenient = jnp.array([mixture.model.controls.freedom > 0, False, False])
         recovery, caution = jnp.array([_RECOVERY, _CAUTION], judge.scale.dtype)
         return lax.map(
             lambda stance: beam(
-                mixture, menu, self.limits, least_cost(judge, menu, outlook, stance), self.width
+                mixture, table, self.limits, least_cost(judge, table, future, stance), self.width
             ),
             Stance(recovery, caution, lenient),
         )
 
-    def _shifted(self, judge: Judge, menu: Menu, trials: Trial) -> Trial:
+    def _shifted(self, judge: Judge, table: ModeTable, trials: Trial) -> Trial:
         """Limits leave few switches, whose timing matters most; then every candidate is worth improving."""
         if self.limits.restrictive:
-            return best_of(lax.map(lambda trial: shift_switches(judge, menu, trial), trials))
-        return shift_switches(judge, menu, best_of(trials))
+            return best_of(lax.map(lambda trial: shift_switches(judge, table, trial), trials))
+        return shift_switches(judge, table, best_of(trials))

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..sets.arrays import either
+from ..backend.arrays import either
 from .judging import Judge, Trial, best_of
-from .menu import Menu
+from .mode_table import ModeTable
 
 # Each round moves switches within one window of consecutive ones.
 _WINDOW, _ROUNDS = 8, 40
@@ -30,11 +30,11 @@ def _moves() -> np.ndarray:
     return np.array(moves, np.int32)
 
 
-def with_modes(judge: Judge, menu: Menu, trial: Trial, sequence: Int[Array, "K G"]) -> Array:
-    """The trial's controls, replaced from the menu where `sequence` differs."""
+def with_modes(judge: Judge, table: ModeTable, trial: Trial, sequence: Int[Array, "K G"]) -> Array:
+    """The trial's controls, replaced from the table where `sequence` differs."""
     modes = judge.mixture.modes
     changed = (sequence != trial.sequence)[:, modes.owner]
-    return jnp.where(changed, jax.vmap(modes.pick)(menu.controls, sequence), trial.controls)
+    return jnp.where(changed, jax.vmap(modes.pick)(table.controls, sequence), trial.controls)
 
 
 def _shifted(sequence: Array, starts: Array, first: Array, shifts: Array) -> Array:
@@ -61,7 +61,7 @@ def _swapped(sequence: Array, switches: Array) -> Array:
     return jax.vmap(swap)(before.reshape(-1), after.reshape(-1))
 
 
-def shift_switches(judge: Judge, menu: Menu, trial: Trial) -> Trial:
+def shift_switches(judge: Judge, table: ModeTable, trial: Trial) -> Trial:
     steps, stride = len(trial.sequence), _WINDOW - 2
 
     def search(state: tuple[Trial, Array, Array, Array]) -> tuple[Trial, Array, Array, Array]:
@@ -73,7 +73,7 @@ def shift_switches(judge: Judge, menu: Menu, trial: Trial) -> Trial:
 
         shifted = jax.vmap(lambda shifts: _shifted(trial.sequence, starts, first, shifts))(_moves())
         swapped = _swapped(trial.sequence, starts[first + jnp.arange(_WINDOW)])
-        tried = jax.vmap(lambda sequence: judge.trial(with_modes(judge, menu, trial, sequence), sequence))
+        tried = jax.vmap(lambda sequence: judge.trial(with_modes(judge, table, trial, sequence), sequence))
         found = best_of(tried(jnp.concatenate([shifted, swapped])))
         gained = found.beats(trial) & (found.sequence != trial.sequence).any()
         idle = jnp.where(gained, 0, idle + 1)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..problem import Model
-from ..sets.arrays import Numbers, require
+from ..backend.arrays import require
+from ..relaxation.stage import Stage
 from .beam import Guide, Rating, beam, fingerprint
-from .limits import Limits
-from .menu import Menu, menu_of, realise
 from .mixture import Mixture, negligible
+from .mode_table import ModeTable, realise, tabulate_modes
 from .plan import Method, Schedule
+from .switching import SwitchLimits
 
 SUM_UP_WIDTH = 128
 
@@ -22,7 +22,7 @@ SUM_UP_WIDTH = 128
 class Limited(Method):
     """A method that honours limits on switching."""
 
-    limits: Limits
+    limits: SwitchLimits
     width: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
@@ -31,8 +31,8 @@ class Limited(Method):
             f"`width` is {self.width!r}. Pass a Python integer from 1 to 4096.",
         )
 
-    def prepared(self, model: Model, x0: Numbers) -> tuple[Method, Any]:
-        self.limits.check(model.controls)
+    def prepared(self, stage: Stage) -> tuple[Method, Any]:
+        self.limits.check(stage.model.controls)
         return self, None
 
     def allows(self, mixture: Mixture, controls: Array) -> Array:
@@ -43,28 +43,28 @@ class Limited(Method):
         return Schedule(mixture.model.times, controls, self.allows(mixture, controls))
 
 
-def _greedy(mixture: Mixture, menu: Menu, limits: Limits, lengths: Array) -> Int[Array, "K G"]:
-    count = menu.shares.shape[2]
+def _greedy(mixture: Mixture, table: ModeTable, limits: SwitchLimits, lengths: Array) -> Int[Array, "K G"]:
+    count = table.shares.shape[2]
 
     def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         owed, last = carry
-        owed = owed + lengths[k][:, None] * menu.shares[k]
-        mode = jnp.where(menu.offered[k], owed, -jnp.inf).argmax(1).astype(jnp.int32)
-        mode = jnp.where(menu.tied[k], last, mode)
+        owed = owed + lengths[k][:, None] * table.shares[k]
+        mode = jnp.where(table.offered[k], owed, -jnp.inf).argmax(1).astype(jnp.int32)
+        mode = jnp.where(table.tied[k], last, mode)
         return (owed - lengths[k][:, None] * jax.nn.one_hot(mode, count, dtype=owed.dtype), mode), mode
 
     # Steps at the start on which the mode does not matter take the first mode that does.
-    leading = jax.vmap(lambda shares, tied: shares[tied.argmin()].argmax(), 1)(menu.shares, menu.tied)
+    leading = jax.vmap(lambda shares, tied: shares[tied.argmin()].argmax(), 1)(table.shares, table.tied)
     first = jnp.where(limits.resumed, limits.start(mixture.modes, mixture.model.times[0])[0], leading)
     return lax.scan(
-        step, (jnp.zeros_like(menu.shares[0]), first.astype(jnp.int32)), jnp.arange(len(lengths))
+        step, (jnp.zeros_like(table.shares[0]), first.astype(jnp.int32)), jnp.arange(len(lengths))
     )[1]
 
 
-def _least_error(menu: Menu, lengths: Array) -> Guide:
+def _least_error(table: ModeTable, lengths: Array) -> Guide:
     """Rates a path by its largest accumulated error, counting the steps for which it is bound to its mode."""
-    steps, _, count = menu.shares.shape
-    due = jnp.pad(jnp.cumsum(lengths[..., None] * menu.shares, 0), ((1, 0), (0, 0), (0, 0)))
+    steps, _, count = table.shares.shape
+    due = jnp.pad(jnp.cumsum(lengths[..., None] * table.shares, 0), ((1, 0), (0, 0), (0, 0)))
     clock, small = due.sum(2), negligible(lengths)
 
     def extend(
@@ -84,11 +84,11 @@ def _least_error(menu: Menu, lengths: Array) -> Guide:
     return Guide((jnp.zeros_like(due[0]), zero, zero), extend, soon, small / steps)
 
 
-def sum_up_modes(mixture: Mixture, menu: Menu, limits: Limits, width: int) -> Int[Array, "K G"]:
-    lengths = jnp.where(menu.tied, 0, (mixture.lengths / mixture.lengths.mean())[:, None])
+def sum_up_modes(mixture: Mixture, table: ModeTable, limits: SwitchLimits, width: int) -> Int[Array, "K G"]:
+    lengths = jnp.where(table.tied, 0, (mixture.lengths / mixture.lengths.mean())[:, None])
     if limits.restrictive:
-        return beam(mixture, menu, limits, _least_error(menu, lengths), width)
-    return _greedy(mixture, menu, limits, lengths)
+        return beam(mixture, table, limits, _least_error(table, lengths), width)
+    return _greedy(mixture, table, limits, lengths)
 
 
 class SumUp(Limited):
@@ -114,9 +114,9 @@ class SumUp(Limited):
         elapsed: Any = None,
         width: int = SUM_UP_WIDTH,
     ):
-        self.limits, self.width = Limits.checked(min_dwell, max_switches, previous, elapsed), width
+        self.limits, self.width = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed), width
 
     def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
-        menu = menu_of(mixture)
-        sequence = sum_up_modes(mixture, menu, self.limits, self.width)
-        return self.reviewed(mixture, realise(mixture, menu, sequence))
+        table = tabulate_modes(mixture)
+        sequence = sum_up_modes(mixture, table, self.limits, self.width)
+        return self.reviewed(mixture, realise(mixture, table, sequence))

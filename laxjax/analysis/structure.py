@@ -1,0 +1,135 @@
+"""What is proved about a model, and so which path solves it."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from .model import Model, TracedNorm
+from .prover import analyse
+from .roles import ControlStructure, Role, classify, varying
+from .sparsity import Sparsity, find_sparsity
+from .tracing import Traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Lifting:
+    """The outputs of a running Norm's function that get an epigraph. The rest are priced vertex by vertex."""
+
+    outputs: tuple[int, ...]
+    #: Whether they are constant over a step, so that one epigraph serves all of the scheme's evaluations.
+    steady: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """The static description of a relaxation."""
+
+    controls: ControlStructure
+    liftings: tuple[Lifting, ...]
+    #: Whether the vertices only add to the velocity and the cost, whatever the state.
+    separable: bool
+    #: The components of the velocity that the vertices move, and whether that changes with time.
+    moved: tuple[int, ...]
+    timed: bool
+    #: Whether, in addition, the dynamics, the constraints and the arguments of the norms are affine.
+    affine: bool
+    #: Whether, in addition, the costs are quadratic, so that one program is the whole problem.
+    quadratic: bool
+    #: Whether the costs are proved or declared convex.
+    convex: bool
+    smooth: bool
+    #: Whether the derivatives that guide the solve are known to be those of the functions.
+    rules_agree: bool
+    #: Whether the Hamiltonian may have a kink in a curved factor, and one that moves with the state.
+    kinked: bool
+    roaming_kinks: bool
+    #: Whether a function may have no finite slope at a vertex.
+    singular: bool
+    free_time: bool
+    sparsity: Sparsity
+
+
+def _lifting(norm: TracedNorm, n: int, m: int, vertex: np.ndarray) -> Lifting:
+    depends = analyse(norm.fn, varying(n, m, t=True, x=True, u=range(m))).depends
+    priced = depends[:, 1 + n + vertex].any(1)
+    outputs = np.flatnonzero(~priced) if norm.ord == 1 or not priced.any() else np.zeros(0, int)
+    return Lifting(tuple(outputs.tolist()), not depends[outputs, : 1 + n].any())
+
+
+def _kinks(model: Model, n: int, curved: np.ndarray) -> tuple[bool, bool]:
+    if not len(curved):
+        return False, False
+    m = model.controls.dim
+    alone = varying(n, m, u=curved)
+    joint = varying(n, m, t=model.final_time is not None, x=True, u=curved)
+    rough = [fn for fn in (model.dynamics, model.running_cost) if not analyse(fn, alone).smooth]
+    roaming = [analyse(fn, joint).couples[: 1 + n, 1 + n + curved].any() for fn in rough]
+    for norm in model.running_norms:
+        depends = analyse(norm.fn, joint).depends
+        depends = depends if norm.ord == 1 else np.atleast_2d(depends.any(0))
+        if (moved := depends[:, 1 + n + curved].any(1)).any():
+            roaming.append(depends[moved, : 1 + n].any())
+    return bool(roaming), any(roaming)
+
+
+def _refuse_refs(model: Model) -> None:
+    """JAX cannot batch the second derivatives of code that writes to a Ref."""
+    functions = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Traced))
+    if any(isinstance(fn, Traced) and fn.graph.writes_to_ref for fn in functions):
+        raise TypeError(
+            "A function of `problem` writes to a `jax.Ref`, which a solve cannot differentiate. "
+            "Use an array and `.at[...].set(...)`."
+        )
+
+
+def find_structure(model: Model, n: int) -> Structure:
+    _refuse_refs(model)
+    m, free_time = model.controls.dim, model.final_time is not None
+    controls = classify(model, n)
+    vertex = controls.indices(controls.having(Role.CORNERS, Role.NET, Role.CURVED))
+    curved = controls.indices(controls.having(Role.CURVED))
+    liftings = tuple(_lifting(norm, n, m, vertex) for norm in model.running_norms)
+    running = (model.dynamics, model.running_cost, *(norm.fn for norm in model.running_norms))
+
+    # Under a free final time, the time is a variable too.
+    everything = varying(n, m, t=True, x=True, u=range(m))
+    continuous = varying(n, m, t=free_time, x=True, u=controls.inputs)
+    state = varying(n, 0, t=free_time, x=True)
+
+    motion = analyse(model.dynamics, everything)
+    couples = motion.couples | analyse(model.running_cost, everything).couples
+    # A norm that is priced at each vertex has its kink in the variables, unless none of them reaches it.
+    kinked_norms = any(
+        np.delete(analyse(norm.fn, continuous).depends, lifting.outputs, 0).any()
+        for norm, lifting in zip(model.running_norms, liftings, strict=True)
+    )
+    separable = not (kinked_norms or couples[np.ix_(continuous, 1 + n + vertex)].any())
+
+    on_state = [item.fn for item in model.constraints + model.terminal_constraints]
+    on_state += [norm.fn for norm in model.terminal_norms]
+    maps = [analyse(fn, continuous) for fn in (model.dynamics, *(norm.fn for norm in model.running_norms))]
+    maps += [analyse(fn, state) for fn in on_state]
+    costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state)]
+    affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
+
+    differentiated = varying(n, m, x=True, u=[*controls.inputs, *curved])
+    along_controls = [analyse(fn, differentiated) for fn in running]
+    kinked, roaming = _kinks(model, n, curved)
+    return Structure(
+        controls=controls,
+        liftings=liftings,
+        separable=separable,
+        moved=tuple(np.flatnonzero(motion.depends[:, 1 + n + vertex].any(1)).tolist()),
+        timed=bool(motion.couples[0, 1 + n + vertex].any()),
+        affine=affine,
+        quadratic=affine and all(facts.degree <= 2 for facts in costs),
+        convex=model.convex or all(facts.convex for facts in costs),
+        smooth=not kinked_norms and all(facts.smooth for facts in maps + costs),
+        rules_agree=all(facts.rules_agree for facts in maps + costs + along_controls),
+        kinked=kinked,
+        roaming_kinks=roaming,
+        singular=any(analyse(fn, varying(n, m, u=vertex)).singular for fn in running),
+        free_time=free_time,
+        sparsity=find_sparsity(model, n, controls),
+    )

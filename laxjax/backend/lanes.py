@@ -1,0 +1,153 @@
+"""Small linear algebra with the instances on the last axis, where they fill the vector registers.
+
+Data that the instances share has length one on that axis. Everything here is elementwise or a reduction, so
+that a whole solve can compile to one kernel (see `tiles.py`).
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .arrays import joined
+
+T = TypeVar("T")
+Axes = int | tuple[int, ...]
+
+_UNROLLED = 4
+
+
+def _reduce(a: Array, start: float, combine: Callable[[Array, Array], Array], axis: Axes) -> Array:
+    # XLA hands the reductions that it recognises to a library, which cannot be called from inside a kernel
+    # and is slower at these sizes. The spellings of `combine` below keep them in generated code.
+    axes = (axis,) if isinstance(axis, int) else axis
+    return lax.reduce(a, np.array(start, a.dtype), combine, tuple(i % a.ndim for i in axes))
+
+
+def _plus(p: Array, q: Array) -> Array:
+    return lax.sub(p, lax.neg(q))
+
+
+def _greater(p: Array, q: Array) -> Array:
+    return lax.select(lax.gt(p, q), p, q)
+
+
+def _lesser(p: Array, q: Array) -> Array:
+    return lax.select(lax.lt(p, q), p, q)
+
+
+def total(a: Array, axis: Axes) -> Array:
+    return _reduce(a, 0.0, _plus, axis)
+
+
+def largest(a: Array, axis: Axes) -> Array:
+    """The maximum, which need not propagate NaN."""
+    return _reduce(a, -np.inf, _greater, axis)
+
+
+def smallest(a: Array, axis: Axes) -> Array:
+    return _reduce(a, np.inf, _lesser, axis)
+
+
+def _overall(arrays: Sequence[Array], start: float, combine: Callable, merge: Callable) -> Array:
+    """Reduces within each stage first, which vectorises, and then once along the stages, which does not."""
+    by_length: dict[int, Array] = {}
+    for a in arrays:
+        part = _reduce(a, start, combine, tuple(range(1, a.ndim - 1))) if a.ndim > 1 else a[None]
+        by_length[len(part)] = merge(by_length[len(part)], part) if len(part) in by_length else part
+    # The swapped arguments keep XLA from joining the two reductions again.
+    return functools.reduce(merge, (_reduce(a, start, _swapped(combine), 0) for a in by_length.values()))
+
+
+@functools.cache
+def _swapped(combine: Callable) -> Callable:
+    return lambda p, q: combine(q, p)
+
+
+def grand_total(*arrays: Array) -> Array:
+    """The sum of all the entries of all the arrays, for each instance."""
+    return _overall(arrays, 0.0, _plus, jnp.add)
+
+
+def peak(*arrays: Array) -> Array:
+    return _overall(arrays, -np.inf, _greater, jnp.maximum)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, over any leading axes."""
+    return total(matrix * vector[..., None, :, :], -2)
+
+
+def apply_transposed(matrix: Array, vector: Array) -> Array:
+    return total(matrix * vector[..., :, None, :], -3)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """`left.T @ right`."""
+    return total(left[..., :, :, None, :] * right[..., :, None, :, :], -4)
+
+
+def transpose(matrix: Array) -> Array:
+    return jnp.swapaxes(matrix, -2, -3)
+
+
+def identity(size: int, dtype: Any) -> Array:
+    return jnp.asarray(np.eye(size, dtype=dtype)[:, :, None])
+
+
+def diagonal(matrix: Array) -> Array:
+    return total(
+        matrix * lax.expand_dims(identity(matrix.shape[-2], matrix.dtype), range(matrix.ndim - 3)), -2
+    )
+
+
+def join(parts: list[Array], axis: int = -2) -> Array:
+    """Concatenates arrays of which some may be shared between the instances."""
+    width = max(part.shape[-1] for part in parts)
+    return joined([widen(part, width) for part in parts], axis)
+
+
+def pick(a: Array, indices: np.ndarray, axis: int) -> Array:
+    """`take` at indices that are known when tracing, as a slice where they are evenly spaced."""
+    if indices.ndim == 1:
+        start = int(indices[0]) if len(indices) else 0
+        stride = max(int(indices[1]) - start, 1) if len(indices) > 1 else 1
+        if np.array_equal(indices, start + stride * np.arange(len(indices))):
+            return lax.slice_in_dim(a, start, int(indices.max(initial=-1)) + 1, stride, axis)
+    return a.at[(slice(None),) * (axis % a.ndim) + (indices,)].get(mode="promise_in_bounds")
+
+
+def lane_count(*trees: Any) -> int:
+    return max(leaf.shape[-1] for leaf in jax.tree.leaves(trees))
+
+
+def widen(tree: T, width: int) -> T:
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], width)), tree)
+
+
+def per_instance(numbers: Array, like: Array) -> Array:
+    """One number for each instance, ready to broadcast against `like`."""
+    return lax.expand_dims(numbers, range(like.ndim - 1))
+
+
+def choose(condition: Array, chosen: T, other: T) -> T:
+    """Picks between two pytrees, instance by instance."""
+    return jax.tree.map(lambda a, b: jnp.where(per_instance(condition, a), a, b), chosen, other)
+
+
+def anywhere(condition: Array) -> Array:
+    return largest(condition.astype(jnp.float32), 0) > 0
+
+
+def sweep(count: int, body: Callable[[Any, T], T], start: T) -> T:
+    """A loop over columns, unrolled when they are few."""
+    if count > _UNROLLED:
+        return lax.fori_loop(0, count, body, start)
+    for column in range(count):
+        start = body(column, start)
+    return start

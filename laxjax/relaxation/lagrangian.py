@@ -1,0 +1,109 @@
+"""The relaxed problem's functions along a whole trajectory, and its Lagrangian."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .qp import ConeType, Point, Row
+from .rows import RowValues
+from .stage import Evaluation, Interval, Stage
+
+#: For each block, None or a mask of the second-order cones to write as the one smooth row `head - |tail|`.
+Flattened = tuple[Array | None, ...] | None
+
+
+class BlockShape(NamedTuple):
+    cone: ConeType
+    kinds: tuple[Row, ...]
+    terminal: bool
+    shape: tuple[int, int]
+
+
+@functools.partial(jax.jit, inline=True)
+def _evaluate_one(stage: Stage, interval: Interval | None, vector: Array) -> tuple[Evaluation, Any]:
+    """A running stage, or the terminal one. The `jit` only saves tracing them again."""
+    return stage.terminal(vector) if interval is None else stage.running(interval, vector)
+
+
+@jax.jit
+def _rows_at_origin(stage: Stage) -> tuple[tuple[RowValues, ...], tuple[RowValues, ...]]:
+    interval = jax.tree.map(lambda a: a[0], stage.intervals())
+    running = jnp.zeros(stage.state_size + stage.moments.size + len(stage.input_kinds), stage.x0.dtype)
+    terminal = jnp.zeros(stage.state_size + stage.final_size, stage.x0.dtype)
+    return _evaluate_one(stage, interval, running)[1], _evaluate_one(stage, None, terminal)[1]
+
+
+def block_shapes(stage: Stage) -> tuple[BlockShape, ...]:
+    """The blocks of rows, in the order of the multipliers."""
+    return tuple(
+        BlockShape(rows.cone, rows.kinds, terminal, (1 if terminal else stage.steps, len(rows.kinds)))
+        for terminal, blocks in zip((False, True), _rows_at_origin.eval_shape(stage), strict=True)
+        for rows in blocks
+    )
+
+
+def _flatten(rows: Array, cone: ConeType, mask: Array | None) -> Array:
+    if mask is None:
+        return rows
+    rows, mask = rows.reshape(-1, cone.size), mask[:, None]
+    length = jnp.linalg.norm(jnp.where(mask, rows[:, 1:], 1), axis=1, keepdims=True)
+    return jnp.where(mask, jnp.pad(rows[:, :1] - length, ((0, 0), (0, cone.size - 1))), rows).reshape(-1)
+
+
+class Horizon:
+    """The running and the terminal stage as functions of the same form, each over a leading axis."""
+
+    def __init__(self, stage: Stage, point: Point, flattened: Flattened = None):
+        self.stage = stage
+        self.intervals = stage.intervals()
+        running, terminal = stage.vectors(self.intervals, point)
+        self.vectors = (running, terminal[None])
+        self.blocks = block_shapes(stage)
+        self.flattened = flattened or (None,) * len(self.blocks)
+
+    def of(self, items: tuple, terminal: bool) -> tuple:
+        """Of one item for each block, those of the running or of the terminal stage."""
+        return tuple(
+            item for item, block in zip(items, self.blocks, strict=True) if block.terminal == terminal
+        )
+
+    def map(self, terminal: bool, use: Callable, *arguments: object) -> Any:
+        """Calls `use(function of the stage vector, *arguments)` on every stage."""
+        cones = [block.cone for block in self.of(self.blocks, terminal)]
+
+        def one(interval: Interval | None, masks: tuple, *rest: object) -> Any:
+            def function(vector: Array) -> Evaluation:
+                found = _evaluate_one(self.stage, interval, vector)[0]
+                return found._replace(rows=tuple(map(_flatten, found.rows, cones, masks)))
+
+            return use(function, *rest)
+
+        intervals = None if terminal else self.intervals
+        return jax.vmap(one)(intervals, self.of(self.flattened, terminal), *arguments)
+
+
+def evaluate(stage: Stage, point: Point, flattened: Flattened = None) -> Evaluation:
+    """The whole cost and all the rows. The increments are less those of `point`, so they are the defects."""
+    horizon = Horizon(stage, point, flattened)
+    running, terminal = (horizon.map(end, lambda f, s: f(s), horizon.vectors[end]) for end in (False, True))
+    cost = running.cost.sum() + terminal.cost[0] + stage.weights_cost(horizon.intervals, point.weights)
+    return Evaluation(running.increment - jnp.diff(point.states, axis=0), cost, running.rows + terminal.rows)
+
+
+def given_directions(free_start: np.ndarray) -> np.ndarray:
+    """`I - E E⁺`, which projects onto the directions in which the first state is given."""
+    return np.eye(len(free_start)) - (free_start / np.maximum(free_start.sum(0), 1)) @ free_start.T
+
+
+def lagrangian(stage: Stage, point: Point, flattened: Flattened = None) -> Array:
+    # λ_0' (I - E E⁺) (start - x_0) + Σ_k (cost_k + λ_{k+1}' defect_k - z_k' rows_k)
+    miss = stage.start - point.states[0]
+    if (free := stage.free_start[0]).any():
+        miss = given_directions(free).astype(miss.dtype) @ miss
+    rest = evaluate(stage, point, flattened).lagrangian(point.costates[1:], point.multipliers)
+    return (point.costates[0] * miss).sum() + rest

@@ -1,0 +1,86 @@
+"""Constraints, norms and distances as rows in cones, with auxiliary variables for their epigraphs."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..analysis.model import TracedConstraint
+from ..backend.arrays import Numbers
+from ..sets import Set
+from .qp import NONNEGATIVE, ZERO, ConeType, Row, second_order
+
+
+class RowValues(eqx.Module):
+    """The rows of one stage that lie in cones of one type."""
+
+    values: Float[Array, " rows"]
+    cone: ConeType = eqx.field(static=True)
+    kinds: tuple[Row, ...] = eqx.field(static=True)
+
+
+def epigraph_size(length: int, ord: float) -> int:
+    return length if ord == 1 else min(length, 1)
+
+
+def softening_size(constraints: Sequence[TracedConstraint]) -> int:
+    return sum(item.set.dim + 1 for item in constraints if item.penalty is not None)
+
+
+class RowBuilder:
+    """Collects a stage's rows, and hands out its auxiliary variables in order."""
+
+    def __init__(self, auxiliary: Array):
+        self._unused = auxiliary
+        self._values: dict[ConeType, list[Array]] = defaultdict(list)
+        self._kinds: dict[ConeType, list[Row]] = defaultdict(list)
+
+    def blocks(self) -> tuple[RowValues, ...]:
+        return tuple(
+            RowValues(jnp.concatenate(self._values[cone]), cone, tuple(self._kinds[cone]))
+            for cone in sorted(self._values)
+        )
+
+    def take(self, count: int) -> Array:
+        taken = self._unused[:count]
+        self._unused = self._unused[count:]
+        return taken
+
+    def add(self, values: Array, cone: ConeType, kind: Row, on: Numbers = True) -> None:
+        """A row that is not `on` becomes a constant that is met, with room to spare if its cone has any."""
+        if not len(values):
+            return
+        met = (np.arange(len(values)) % cone.size == 0) & (cone != ZERO)
+        self._values[cone].append(values if on is True else jnp.where(on, values, met))
+        self._kinds[cone] += [kind] * len(values)
+
+    def member(
+        self, y: Array, set: Set, kind: Row, on: Numbers = True, pinned: tuple[bool, ...] | None = None
+    ) -> None:
+        """`y` lies in the set. Its `pinned` components, which have one allowed value, give equalities."""
+        for rows in set.conic(y, pinned):
+            cone = second_order(len(rows.values)) if rows.second_order else NONNEGATIVE
+            self.add(rows.values, ZERO if rows.equality else cone, kind, rows.on & on)
+
+    def norm(self, y: Array, ord: float, on: Numbers = True) -> Array:
+        """A linear expression that is at least the norm of `y`, and equals it when minimised."""
+        bound = self.take(epigraph_size(len(y), ord))
+        if ord in (1, math.inf) or len(y) <= 1:
+            self.add(jnp.concatenate([bound - y, bound + y]), NONNEGATIVE, Row.EPIGRAPH, on)
+        else:
+            self.add(jnp.concatenate([bound, y]), second_order(len(y) + 1), Row.EPIGRAPH, on)
+        return bound.sum()
+
+    def constrain(self, item: TracedConstraint, y: Array, on: Numbers = True) -> Array:
+        """Adds a constraint on the value `y`, and returns its cost, which is zero unless it is soft."""
+        if item.penalty is None:
+            self.member(y, item.set, Row.CONSTRAINT, on, item.pinned)
+            return jnp.zeros((), y.dtype)
+        # distance(y, set) = the least |miss| for which y - miss lies in the set
+        miss = self.take(item.set.dim)
+        self.member(y - miss, item.set, Row.EPIGRAPH, on, item.pinned)
+        return item.penalty * self.norm(miss, 2, on)

@@ -1,0 +1,331 @@
+"""The stage of the vertex-weight problem: its variables, dynamics, cost, rows, Hamiltonian and sparsity.
+
+A stage vector holds the state, the moments of the weights, and the inputs. The state is the model's, followed
+by the terms' own. The inputs are the continuous controls, followed by auxiliary variables.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..analysis.differences import difference
+from ..analysis.model import Model, node_weights
+from ..analysis.structure import Structure
+from ..backend.arrays import Numbers, joined, matrix_times
+from .moments import Effects, Moments
+from .qp import Point, Variable
+from .rows import RowBuilder, RowValues
+from .running_cost import RunningCost
+from .terms import Duration, Ending, InputBounds, Node, StateConstraints, StepView, Term
+
+
+class Interval(NamedTuple):
+    """The data of one step, or of all of them along a leading axis. Times are those of the grid."""
+
+    k: Array
+    t: Array
+    dt: Array
+    node_weight: Array
+    vertices: Float[Array, "G M m"]
+    moments: Float[Array, "r G M"]
+    mixing: Float[Array, "effects r"] | None
+    weight_cost: Float[Array, "G M"]
+
+
+class Evaluation(NamedTuple):
+    #: The next state minus the state, free of the rounding of a large state.
+    increment: Array
+    cost: Array
+    rows: tuple[Array, ...]
+
+    def lagrangian(self, costate: Array, multipliers: Sequence[Array], cost_weight: Any = 1.0) -> Array:
+        """The stage's Hamiltonian `cost + λ' increment - z' rows`, summed over any leading axis."""
+        constraints = sum((z * rows).sum() for z, rows in zip(multipliers, self.rows, strict=True))
+        return cost_weight * self.cost.sum() + (costate * self.increment).sum() - constraints
+
+
+#: A weight and a whole control, which joins a step's mixture with that weight.
+Probe = tuple[Array, Array]
+
+
+class Stage(eqx.Module):
+    """A prepared problem: every number of the relaxation. Derivatives are with respect to its leaves."""
+
+    model: Model
+    x0: Float[Array, " n"]
+    #: The same on every step, or one table per step.
+    vertices: Float[Array, "*K G M m"]
+    smoothing: Numbers
+    structure: Structure = eqx.field(static=True)
+    #: Whether a first state outside the constraints makes the problem infeasible. In a closed loop it does
+    #: not.
+    checks_start: bool = eqx.field(static=True)
+
+    @property
+    def terms(self) -> list[Term]:
+        kinds = [Duration] * self.structure.free_time + [InputBounds, Ending, StateConstraints]
+        return [kind(self.model, self.structure) for kind in kinds]
+
+    # Variables
+
+    @property
+    def steps(self) -> int:
+        return self.model.times.shape[0] - 1
+
+    @property
+    def state_size(self) -> int:
+        return len(self.x0) + sum(term.memory_size for term in self.terms)
+
+    @property
+    def moments(self) -> Moments:
+        structure = self.structure
+        groups, vertices, _ = self.vertices.shape[-3:]
+        return Moments(
+            groups=groups,
+            vertices=vertices,
+            separable=structure.separable,
+            states=len(self.x0),
+            moved=structure.moved or (0,),
+            instants=len(self.model.scheme.nodes) if structure.timed else 1,
+            has_rate=structure.free_time,
+            signals=sum(term.signal_size for term in self.terms),
+        )
+
+    @property
+    def input_kinds(self) -> tuple[Variable, ...]:
+        controls = (Variable.BOUNDED,) * len(self.structure.controls.inputs)
+        epigraphs = (Variable.EPIGRAPH,) * RunningCost(self.model, self.structure).epigraph_size
+        return controls + epigraphs + tuple(kind for term in self.terms for kind in term.variables)
+
+    @property
+    def final_size(self) -> int:
+        return sum(term.final_size for term in self.terms)
+
+    def input_bounds(self) -> tuple[Array, Array]:
+        """A box around the inputs, with zeros for those that have none."""
+        controls = self.structure.controls.inputs
+        lower, upper = (jnp.asarray(bound)[controls] for bound in self.model.controls.bounds())
+        unit = np.array([kind is Variable.BOUNDED for kind in self.input_kinds[len(controls) :]], lower.dtype)
+        return joined([lower, jnp.zeros_like(unit)]), joined([upper, jnp.asarray(unit)])
+
+    @property
+    def start(self) -> Float[Array, " state"]:
+        """The first state. Its free components hold their guesses."""
+        return joined([self.x0, *(term.first_memory(self.x0) for term in self.terms)])
+
+    @property
+    def free_start(self) -> tuple[np.ndarray, tuple[Variable, ...]]:
+        """The states that each free variable of the start moves, `(state, f)`, and the variables' kinds."""
+        unit = np.eye(self.state_size, dtype=bool)
+        chosen = [
+            (column, term.chosen_start)
+            for term, memory, _ in self._shares()
+            if term.chosen_start is not None
+            for column in unit[memory]
+        ]
+        columns = np.array([column for column, _ in chosen], bool).reshape(-1, self.state_size)
+        return columns.T, tuple(kind for _, kind in chosen)
+
+    def _shares(self) -> Iterator[tuple[Term, slice, slice]]:
+        """Each term, with its part of the state and of the signals."""
+        state, signal = len(self.x0), 0
+        for term in self.terms:
+            yield term, slice(state, state + term.memory_size), slice(signal, signal + term.signal_size)
+            state += term.memory_size
+            signal += term.signal_size
+
+    def stretch(self, state: Array) -> Array | float:
+        """The ratio of real time to the grid's."""
+        owned = [memory for term, memory, _ in self._shares() if isinstance(term, Duration)]
+        return state[owned[0]][0] if owned else 1.0
+
+    def real_time(self, t: Array, state: Array) -> Array:
+        start = self.model.times[0]
+        return start + self.stretch(state) * (t - start) if self.structure.free_time else t
+
+    def embed(self, inputs: Array) -> Float[Array, " m"]:
+        """A control that is zero outside the continuous inputs."""
+        indices, m = self.structure.controls.inputs, self.model.controls.dim
+        source = np.full(m, len(indices))
+        source[indices] = np.arange(len(indices))
+        return jnp.pad(inputs[: len(indices)], (0, 1))[source]
+
+    def candidates(self, vertices: Array, inputs: Array) -> Float[Array, "G M m"]:
+        """Whole controls: each vertex, with the other simplices at their first."""
+        base = vertices[:, 0].sum(0) + self.embed(inputs)
+        return jnp.where(self.structure.controls.owned()[:, None], vertices, base[None, None])
+
+    def vectors(self, intervals: Interval, point: Point) -> tuple[Array, Array]:
+        """The running stage vectors of a point, and its terminal one."""
+        moments = (intervals.moments * point.weights[:, None]).sum((2, 3))
+        running = joined([point.states[:-1], moments, point.inputs], 1)
+        return running, joined([point.states[-1], point.final[0]])
+
+    def split(self, vector: Array) -> list[Array]:
+        """The state, the moments and the inputs."""
+        return jnp.split(vector, [self.state_size, self.state_size + self.moments.size])
+
+    # The data of the steps
+
+    def intervals(self) -> Interval:
+        times = jnp.asarray(self.model.times)
+        starts, lengths = times[:-1], jnp.diff(times)
+        vertices = jnp.broadcast_to(self.vertices, (self.steps, *self.vertices.shape[-3:]))
+        per_step = 0 if self.vertices.ndim == 4 else None
+        tables = jax.vmap(self._tables, (0, 0, per_step))(starts, lengths, self.vertices)
+        return Interval(jnp.arange(self.steps), starts, lengths, node_weights(times)[:-1], vertices, *tables)
+
+    @property
+    def pricing_state(self) -> Float[Array, " n"]:
+        """Any state serves to compare separable vertices. A fixed one lets a batch share the result."""
+        return jnp.zeros_like(self.x0) if self.structure.affine else jax.lax.stop_gradient(self.x0)
+
+    def _tables(self, t: Array, dt: Array, vertices: Array) -> tuple[Array, Array | None, Array]:
+        model, moments = self.model, self.moments
+        no_cost = jnp.zeros(vertices.shape[:2], dt.dtype)
+        if not (moments.separable and moments.free_weights):
+            return *moments.tables(None, dt.dtype), no_cost
+        cost, x0, x = RunningCost(model, self.structure), jax.lax.stop_gradient(self.x0), self.pricing_state
+        controls = self.candidates(vertices, jax.lax.stop_gradient(jnp.add(*self.input_bounds())) / 2)
+        base = controls[0, 0]
+        instants = t + jnp.asarray(model.scheme.nodes, dt.dtype) * dt
+
+        def effects(u: Array) -> tuple[Array, Array]:
+            velocity = jax.vmap(lambda now: difference(model.dynamics, (now, x), u, base))
+            # A convex cost need not be defined at the origin.
+            rate = model.scheme.mean(jax.vmap(lambda now: cost.priced_change(now, x0, u, base))(instants))
+            signals = joined([term.signal_changes(model, t, x, u, base) for term in self.terms])
+            return moments.packed(Effects(velocity(instants[: moments.instants]), rate, signals)), rate
+
+        table, rates = jax.vmap(jax.vmap(effects))(controls)
+        return *moments.tables(table, dt.dtype), no_cost if moments.has_rate else dt * rates
+
+    # Dynamics, cost and rows
+
+    def running(
+        self, interval: Interval, vector: Array, probe: Probe | None = None
+    ) -> tuple[Evaluation, tuple[RowValues, ...]]:
+        """One step, and the kinds of its rows."""
+        model, n = self.model, len(self.x0)
+        state, moments, inputs = self.split(vector)
+        x, stretch = state[:n], self.stretch(state)
+        t, dt = self.real_time(interval.t, state), stretch * interval.dt
+        candidates = self.candidates(interval.vertices, inputs)
+        base, running_cost = candidates[0, 0], RunningCost(model, self.structure)
+        tabulated = self.structure.separable or not self.moments.free_weights
+        effects = self.moments.effects(interval.mixing, moments) if tabulated else None
+
+        def mean(function: Callable[[Array], Any]) -> Any:
+            """Under the weights, but for what `effects` holds."""
+            found = function(base)
+            if not tabulated:
+                # f(a_0) + Σ_i w_i (f(a_i) - f(a_0))
+                others = jax.vmap(function)(candidates[:, 1:].reshape(-1, len(base)))
+                found = jax.tree.map(
+                    lambda own, rest: own + _weighted(rest - own[None], moments), found, others
+                )
+            if probe is not None:
+                found = jax.tree.map(lambda own, extra: own + probe[0] * extra, found, function(probe[1]))
+            return found
+
+        def field(node: Any, moved: Array) -> tuple[Array, Array, list[Array]]:
+            now, y = t + jnp.asarray(model.scheme.nodes, x.dtype)[node] * dt, x + moved
+            velocity, rate = mean(lambda u: (model.dynamics(now, y, u), running_cost.priced(now, y, u)))
+            if effects is not None:
+                velocity = velocity + effects.velocity[node if self.structure.timed else 0]
+                rate = rate + effects.rate
+            return velocity, rate, running_cost.lifted_arguments(now, y, base)
+
+        increment, cost, samples = model.scheme.step(field, jnp.zeros_like(x), dt)
+        rows = RowBuilder(inputs[len(self.structure.controls.inputs) :])
+        cost = cost + dt * running_cost.lifted_rate(samples, rows)
+        means = mean(lambda u: joined([term.signals(model, t, x, u) for term in self.terms]))
+        means = means if effects is None else means + effects.signals
+        increments = [increment]
+        for term, memory, signals in self._shares():
+            node = Node(model, t, x, state[memory], stretch * interval.node_weight, interval.k == 0)
+            cost, change = term.on_step(node, StepView(dt, base, means[signals]), rows, cost)
+            increments.append(change)
+        return _evaluation(joined(increments), cost, rows)
+
+    def terminal(self, vector: Array) -> tuple[Evaluation, tuple[RowValues, ...]]:
+        model, times = self.model, self.model.times
+        state, auxiliary = jnp.split(vector, [self.state_size])
+        t, x = self.real_time(times[-1], state), state[: len(self.x0)]
+        weight = self.stretch(state) * (times[-1] - times[-2]) / 2
+        rows, cost = RowBuilder(auxiliary), jnp.zeros((), vector.dtype)
+        for term, memory, _ in self._shares():
+            cost = term.at_end(Node(model, t, x, state[memory], weight, False), rows, cost)
+        return _evaluation(state[:0], cost, rows)
+
+    def initial_rows(self, state: Array) -> tuple[RowValues, ...]:
+        """The hard path constraints at the first node, which no variable can change."""
+        rows = RowBuilder(state[:0])
+        for item in self.model.constraints:
+            if self.checks_start and item.penalty is None:
+                rows.constrain(item, item.fn(self.model.times[0], state[: len(self.x0)]))
+        return rows.blocks()
+
+    def weights_cost(self, intervals: Interval, weights: Array) -> Array:
+        """The part of the cost that acts on the weights themselves: vertex costs and smoothing."""
+        spread = ((weights - 1 / weights.shape[-1]) ** 2).sum((1, 2))
+        return (intervals.weight_cost * weights).sum() + self.smoothing / 2 * (intervals.dt * spread).sum()
+
+    # The Hamiltonian
+
+    def price(
+        self, interval: Interval, vector: Array, duals: tuple[Array, Sequence[Array], Any], u: Array
+    ) -> Float[Array, ""]:
+        """The derivative of the step's Hamiltonian in the weight of the control `u`, up to a constant.
+
+        `duals` are the arguments of `Evaluation.lagrangian`.
+        """
+
+        def hamiltonian(weight: Array) -> Array:
+            return self.running(interval, vector, (weight, u))[0].lagrangian(*duals)
+
+        zero = jnp.zeros((), u.dtype)
+        return jax.jvp(hamiltonian, (zero,), (zero + 1,))[1]
+
+    def held_hamiltonian(
+        self, interval: Interval, state: Array, u: Array, costate: Array
+    ) -> Float[Array, ""]:
+        """The flow's part of the Hamiltonian under `u` alone, with the state held over the step."""
+        model, n = self.model, len(self.x0)
+        dt = self.stretch(state) * interval.dt
+        instants = self.real_time(interval.t, state) + jnp.asarray(model.scheme.nodes, dt.dtype) * dt
+
+        def rate(t: Array) -> Array:
+            cost = RunningCost(model, self.structure).priced(t, state[:n], u)
+            return cost + costate[:n] @ model.dynamics(t, state[:n], u)
+
+        return dt * jax.vmap(rate)(instants).mean()
+
+    # Sparsity
+
+    def links(self) -> np.ndarray:
+        """Which entries of the stage vector each component of the next state may depend on."""
+        sparsity, n = self.structure.sparsity, len(self.x0)
+        by_simplex, by_input = np.hsplit(sparsity.inputs.mask, [self.moments.groups])
+        pushes = sparsity.velocities.mask @ np.hstack([self.moments.pushes(by_simplex), by_input])
+        # The terms' states may depend on anything. Of them, only the duration moves the model's states.
+        links = np.ones((self.state_size, self.state_size + self.moments.size + len(self.input_kinds)), bool)
+        links[:n] = False
+        links[:n, :n] = sparsity.states.mask
+        links[:n, n : self.state_size] = self.structure.free_time
+        links[:n, self.state_size : self.state_size + pushes.shape[1]] = pushes
+        return links
+
+
+def _weighted(values: Array, weights: Array) -> Array:
+    return matrix_times(values.reshape(len(weights), values[0].size).T, weights).reshape(values.shape[1:])
+
+
+def _evaluation(increment: Array, cost: Array, rows: RowBuilder) -> tuple[Evaluation, tuple[RowValues, ...]]:
+    blocks = rows.blocks()
+    return Evaluation(increment, cost, tuple(block.values for block in blocks)), blocks

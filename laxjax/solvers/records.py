@@ -1,0 +1,31 @@
+"""What every solver and every outer loop takes and returns."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array
+
+from ..relaxation.qp import Point
+from .stopping import Errors
+
+
+class Start(eqx.Module):
+    #: A program is expanded about this point, so its solver reads only the multipliers.
+    point: Point
+    #: RUNNING, or the status of an instance that is not to be solved.
+    status: Array
+    #: Whether `point` is an earlier solution, multipliers and all. None if that is never so.
+    warm: Array | None = None
+    #: Whether the program only gives a step of an outer loop, which judges the result.
+    is_subproblem: bool = eqx.field(static=True, default=False)
+    #: Whether to print the iterations.
+    verbose: bool = eqx.field(static=True, default=False)
+
+
+class Result(NamedTuple):
+    point: Point
+    errors: Errors
+    status: Array
+    steps: Array
+    #: Whether the relaxation is known to be convex. The solvers of one program leave it to their callers.
+    convex: Array | None = None

@@ -1,0 +1,176 @@
+"""A quadratic model of the cost to go about the relaxed trajectory, and the beam search that it guides."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..analysis.model import node_weights
+from ..backend.arrays import either, safe_norm
+from ..sets import Set
+from .beam import Guide, Rating, fingerprint
+from .judging import Judge
+from .mixture import Mixture
+from .mode_table import ModeTable
+
+
+class CostToGo(NamedTuple):
+    transitions: Float[Array, "K n n"]
+    #: The costates without the multipliers of the node's own constraints.
+    slopes: Float[Array, "K+1 n"]
+    curvatures: Float[Array, "K+1 n n"]
+    #: Curvature across the constraints and kinks that rounding may hit: one unit for one step's error.
+    walls: Float[Array, "K+1 n n"]
+    #: The likeliest control, and how each mode moves the next state and the cost from their relaxed values.
+    likeliest: Float[Array, "K m"]
+    effects: Float[Array, "K G C n+1"]
+    #: The covariance of the next state under the relaxed weights: where errors can be mended.
+    freedom: Float[Array, "K n n"]
+    #: The size of one step's rounding error in each state.
+    noise: Float[Array, " n"]
+
+
+class Stance(NamedTuple):
+    #: How much of an error each later step is expected to mend.
+    recovery: Array
+    #: The weight of `CostToGo.walls`.
+    caution: Array
+    #: Whether constraints are only priced, since continuous controls will restore them.
+    lenient: Array
+
+
+def _finite(a: Array) -> Array:
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def _advanced(mixture: Mixture, k: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
+    return jnp.append(*mixture.model.advance(mixture.model.times[k], mixture.lengths[k], x, u))
+
+
+def _expansion(mixture: Mixture, k: Array) -> tuple[Array, Array, Array]:
+    """The relaxed step's Jacobian, and the gradient and Hessian of its Hamiltonian."""
+    model = mixture.model
+
+    def rates(t: Array, x: Array) -> tuple[Array, Array]:
+        rate = mixture.mean_rate(t, x, mixture.weights[k], mixture.vertices[k])
+        return rate[:-1], rate[-1]
+
+    def hamiltonian(x: Array) -> tuple[Array, Array]:
+        return model.hamiltonian(model.times[k], mixture.lengths[k], x, rates, mixture.costates[k + 1])
+
+    def first_order(x: Array) -> tuple[tuple[Array, Array], Array]:
+        slope, following = jax.grad(hamiltonian, has_aux=True)(x)
+        return (slope, following), slope
+
+    (curvature, transition), slope = jax.jacfwd(first_order, has_aux=True)(mixture.states[k])
+    return transition, slope, curvature
+
+
+def _wall(fn: Callable, target: Set | None, t: Array, x: Array, scatter: Array) -> Array:
+    """`target` is a constraint's set, or None for the kink of a norm at zero."""
+    y, rows = fn(t, x), _finite(jax.jacfwd(fn, 1)(t, x))
+    spread = jnp.sqrt(jnp.maximum(((rows @ scatter) * rows).sum(1), 0))
+    if target is None:
+        near = jnp.abs(y) < spread
+    else:
+        near = sum(jnp.abs(z - target.project(z)) for z in (y - spread, y + spread)) > 0.1 * spread
+    rows = rows * jnp.where(near & (spread > 0), 1 / spread, 0)[:, None]
+    return rows.T @ rows
+
+
+def cost_to_go(mixture: Mixture, table: ModeTable) -> CostToGo:
+    model, states, steps = mixture.model, mixture.states, jnp.arange(len(mixture.weights))
+    transitions, slopes, curvatures = map(_finite, jax.vmap(lambda k: _expansion(mixture, k))(steps))
+    end = (model.times[-1], states[-1])
+    slopes = jnp.concatenate([slopes, _finite(jax.grad(model.final_cost, 1)(*end))[None]])
+    curvatures = jnp.concatenate([curvatures, _finite(jax.hessian(model.terminal_cost, 1)(*end))[None]])
+
+    likeliest = jax.vmap(mixture.modes.pick)(table.controls, table.shares.argmax(2))
+    effects = jax.vmap(
+        lambda k: mixture.varied(
+            lambda u: _advanced(mixture, k, states[k], u), likeliest[k], table.controls[k]
+        )
+    )(steps)
+    effects = _finite(effects - (table.shares[..., None] * _finite(effects)).sum(2, keepdims=True))
+    moves, even = effects[..., :-1], table.offered / jnp.maximum(table.offered.sum(2, keepdims=True), 1)
+    freedom = jnp.einsum("kgc,kgci,kgcj->kij", table.shares, moves, moves)
+    scatter = jnp.einsum("kgc,kgci,kgcj->ij", even.astype(moves.dtype), moves, moves) / len(steps)
+    # Two more steps carry the error into the states that the controls reach only through others.
+    carry = transitions.mean(0)
+    scatter = scatter + carry @ (scatter + carry @ scatter @ carry.T) @ carry.T
+    noise = jnp.sqrt(jnp.diag(scatter) / 3)
+    noise = jnp.where(noise > 0, noise, 1)
+
+    walls = jnp.zeros_like(curvatures)
+    for item in model.constraints:
+        walls += jax.vmap(lambda t, x, c=item: _wall(c.fn, c.set, t, x, scatter / 3))(model.times, states)
+    ends = [(c.fn, c.set) for c in model.terminal_constraints] + [(v.fn, None) for v in model.terminal_norms]
+    for fn, target in ends:
+        walls = walls.at[-1].add(len(steps) * _wall(fn, target, *end, scatter / 3))
+
+    units = jnp.outer(noise, noise)[None]
+    spectrum, basis = jnp.linalg.eigh(curvatures * units)
+    curvatures = (basis * jnp.maximum(spectrum, 0)[:, None]) @ basis.mT / units
+    return CostToGo(transitions, slopes, curvatures, walls, likeliest, effects, freedom, noise)
+
+
+def _hessians(future: CostToGo, stance: Stance, unit: Array) -> Float[Array, "K+1 n n"]:
+    """A Riccati recursion in which later weights may shift, at a price in step with their own rounding."""
+    curvatures = future.curvatures + stance.caution * unit * future.walls
+
+    def step(later: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        transition, curvature, freedom = data
+        coupling = later @ freedom
+        size = jnp.maximum(jnp.trace(coupling), 1e-6 * unit)
+        eased = jnp.linalg.solve(
+            jnp.eye(len(later), dtype=later.dtype) + stance.recovery / size * coupling, later
+        )
+        hessian = _finite(curvature + transition.T @ (eased + eased.T) @ transition / 2)
+        return hessian, hessian
+
+    data = (future.transitions, curvatures[:-1], future.freedom)
+    return jnp.concatenate([lax.scan(step, curvatures[-1], data, reverse=True)[1], curvatures[-1:]])
+
+
+def least_cost(judge: Judge, table: ModeTable, future: CostToGo, stance: Stance) -> Guide:
+    """Rates a path by the constraints it broke, then by its true cost so far and the modelled cost to go."""
+    mixture, model, (steps, groups, _) = judge.mixture, judge.mixture.model, table.shares.shape
+    hessians, quadrature = _hessians(future, stance, judge.scale / steps), node_weights(model.times)
+    # Simplices that are not yet decided hold their likeliest mode, and count as if relaxed.
+    held = jnp.take_along_axis(future.effects, table.shares.argmax(2)[..., None, None], 2)[:, :, 0]
+    undecided = lax.cumsum(held, 1, reverse=True) - held
+    constraint_prices = jnp.where(stance.lenient, mixture.costates - future.slopes, 0)
+
+    def extend(
+        state: tuple[Array, ...], k: Array, g: Array, mode: Array, release: Array
+    ) -> tuple[Any, Rating]:
+        x, u, spent, missed = state
+        u = jnp.where(
+            mixture.modes.owner == g, table.controls[k, mode], jnp.where(g == 0, future.likeliest[k], u)
+        )
+        result = _advanced(mixture, k, x, u) - undecided[k, g]
+        t, following, last = model.times[k + 1], result[:-1], k == steps - 1
+        error = following - mixture.states[k + 1]
+
+        penalty = quadrature[k + 1] * model.node_penalty(t, following)
+        penalty += jnp.where(last, model.final_penalty(t, following), 0)
+        cost = spent + result[-1] + jnp.where(stance.lenient, constraint_prices[k + 1] @ error, penalty)
+        to_go = future.slopes[k + 1] @ error + error @ hessians[k + 1] @ error / 2
+        score = cost + jnp.where(last & ~stance.lenient, model.final_cost(t, following), to_go)
+
+        excess = judge.allowances.excess(model, t, following)
+        excess = jnp.maximum(excess, jnp.where(last, judge.allowances.excess(model, t, following, True), 0))
+        strayed = jnp.maximum(safe_norm(error) / jnp.maximum(judge.tolerance, 1e-30) - 1, 0)
+        miss = jnp.maximum(missed, jnp.where(stance.lenient, 0, excess + strayed / (1 + strayed)))
+        state = either(g == groups - 1, (following, u, cost, miss), (x, u, spent, missed))
+        score = jnp.where(jnp.isfinite(following).all(), score, jnp.inf)
+        return state, Rating(miss, score, fingerprint(error / future.noise))
+
+    moves, zero = future.effects[..., :-1], jnp.zeros_like(judge.scale)
+    regret = future.effects[..., -1] + jnp.einsum("kgci,ki->kgc", moves, mixture.costates[1:])
+    regret += jnp.einsum("kgci,kij,kgcj->kgc", moves, hessians[1:], moves) / 2
+    appeal = jnp.where(table.shares > 0.05, jnp.inf, -regret)
+    return Guide((mixture.x0, future.likeliest[0], zero, zero), extend, appeal, judge.switch_price)

@@ -1,0 +1,107 @@
+"""Limits on switching."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..backend.arrays import Numbers, as_floats, is_concrete, require
+from ..sets import Set
+from .mixture import negligible
+from .modes import Modes
+
+
+def as_limit(value: Any, name: str) -> Numbers | None:
+    if value is None:
+        return None
+    number = as_floats(value, name, 0)
+    require(number >= 0, f"`{name}` is negative or NaN. Pass zero or more, or None for no limit.")
+    return number
+
+
+def contains(controls: Set, u: Array) -> Bool[Array, ""]:
+    """Whether `u` lies in the set, to the rounding of single precision."""
+    lower, upper = controls.bounds()
+    size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    return (jnp.abs(u - controls.project(u)) <= 1e-6 * size + negligible(u) ** 2 * size.max()).all()
+
+
+class SwitchLimits(eqx.Module):
+    min_dwell: Numbers | None
+    max_switches: Numbers | None
+    previous: Numbers | None
+    elapsed: Numbers
+    #: Whether `previous` applies. A closed loop has none at its first step.
+    resumed: Numbers
+
+    @staticmethod
+    def checked(min_dwell: Any, max_switches: Any, previous: Any, elapsed: Any) -> "SwitchLimits":
+        max_switches = as_limit(max_switches, "max_switches")
+        if max_switches is not None and is_concrete(max_switches):
+            require(
+                max_switches == np.floor(max_switches), "`max_switches` is a fraction. Pass a whole number."
+            )
+        require(
+            elapsed is None or previous is not None, "`elapsed` is the time in `previous`. Pass that too."
+        )
+        return SwitchLimits(
+            as_limit(min_dwell, "min_dwell"),
+            max_switches,
+            None if previous is None else as_floats(previous, "previous", 1),
+            as_limit(np.inf if elapsed is None else elapsed, "elapsed"),
+            np.array(previous is not None),
+        )
+
+    @property
+    def restrictive(self) -> bool:
+        return self.min_dwell is not None or self.max_switches is not None
+
+    def check(self, controls: Set) -> None:
+        require(
+            bool(controls.mode_counts) or not self.restrictive,
+            "`min_dwell` and `max_switches` limit changes of discrete mode, and `controls` has none. "
+            "Drop them, or use Finite or Union.",
+        )
+        if self.previous is not None:
+            require(
+                self.previous.shape == (controls.dim,),
+                f"`previous` has shape {self.previous.shape}. Pass one control, of shape ({controls.dim},).",
+            )
+            if is_concrete(controls, self.previous, self.resumed) and self.resumed:
+                with jax.core.eval_context():
+                    message = "`previous` is not in `controls`. Pass the last control applied, not its index."
+                    require(contains(controls, self.previous), message)
+
+    def start(self, modes: Modes, t0: Array) -> tuple[Int[Array, " G"], Float[Array, ""]]:
+        """The mode before the horizon, and when it began."""
+        mode = jnp.zeros(modes.groups, jnp.int32) if self.previous is None else modes.of(self.previous)
+        return mode, t0 - jnp.where(self.resumed, self.elapsed, 0)
+
+    def release(self, times: Array, since: Array, switches: Array) -> Array:
+        """The first time at which a mode entered at `since`, by switch number `switches`, may be left."""
+        release = jnp.full_like(since, -jnp.inf)
+        if self.min_dwell is not None:
+            # Grids and dwell times are often rounded to single precision: 7 steps of 0.01 must make 0.07.
+            span = 8 * jnp.abs(times).max()
+            single = jnp.minimum(float(jnp.finfo(jnp.float32).eps) * span, 1e-3 * jnp.diff(times).min())
+            release = since + self.min_dwell - jnp.maximum(single, jnp.finfo(times.dtype).eps * span / 4)
+        if self.max_switches is not None:
+            release = jnp.where(switches + 1 <= self.max_switches, release, jnp.inf)
+        return release
+
+    def review(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> tuple[Array, Array]:
+        """The number of switches, one from `previous` included, and whether the limits are met."""
+        before, since = self.start(modes, times[0])
+        first = jnp.where(self.resumed, before, sequence[0])
+        changed = (sequence != jnp.concatenate([first[None], sequence[:-1]])).any(1)
+        entered = lax.cummax(jnp.append(since, jnp.where(changed, times[:-1], -jnp.inf)))[:-1]
+        met = (~changed | (times[:-1] >= self.release(times, entered, jnp.cumsum(changed) - 1))).all()
+        for number in (self.min_dwell, self.max_switches, self.elapsed):
+            met &= True if number is None else number >= 0
+        if self.previous is not None:
+            met &= contains(modes.controls, self.previous) | ~self.resumed
+        return changed.sum(), met
