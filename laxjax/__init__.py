@@ -6,7 +6,7 @@ from types import ModuleType
 from . import problems
 from .batching import solve_batch
 from .closed_loop import Controller
-from .problem import RK4, Constraint, Euler, Norm, Problem
+from .problem import RK4, Constraint, Discrete, Euler, Norm, PerStep, Problem, Radau
 from .problem.simulation import Trajectory, simulate
 from .sets import Ball, Box, Cone, Finite, Polytope, Product, Sphere, Union, delta_net
 from .solvers.admm import ADMM
@@ -28,16 +28,19 @@ __all__ = [
     "Cone",
     "Constraint",
     "Controller",
+    "Discrete",
     "Euler",
     "Finite",
     "Guess",
     "Nearest",
     "Norm",
+    "PerStep",
     "Plan",
     "Polytope",
     "Problem",
     "Product",
     "ProjectedGradient",
+    "Radau",
     "Search",
     "Solution",
     "Sphere",

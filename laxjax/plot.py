@@ -17,8 +17,8 @@ except ImportError as error:
     raise ImportError("laxjax.plot needs matplotlib. Run `pip install matplotlib`.") from error
 
 from .analysis.binding import bind
+from .analysis.masks import varying
 from .analysis.prover import analyse
-from .analysis.roles import varying
 from .backend.arrays import as_floats, require
 from .problem import Problem
 from .sets import Box
@@ -62,8 +62,9 @@ def _bounds(problem: Problem, solution: Solution) -> list[tuple[int, np.ndarray]
         fn: Any = item.fn
         if not isinstance(item.set, Box) or analyse(fn, varying(len(x0), 0, x=True)).degree > 1:
             continue
-        values = np.asarray(jax.vmap(fn.__call__)(times, path))
-        slopes = np.asarray(jax.vmap(jax.jacfwd(fn.__call__, 1))(times, path))
+        along = (np.arange(len(times)), times, path)
+        values = np.asarray(jax.vmap(lambda k, t, x, fn=fn: fn.at(k)(t, x))(*along))
+        slopes = np.asarray(jax.vmap(jax.jacfwd(lambda k, t, x, fn=fn: fn.at(k)(t, x), 2))(*along))
         for row, sides in enumerate(zip(*item.set.bounds(), strict=True)):
             (involved,) = np.nonzero(slopes[:, row].any(0))
             if len(involved) == 1:
@@ -98,6 +99,8 @@ def states(
         panel.plot(solution.times, solution.states[:, i], **_RELAXED)
         for index, (name, plan) in enumerate(named.items()):
             panel.plot(plan.times, plan.states[:, i], color=_COLOURS[index % len(_COLOURS)], label=name)
+        if problem.stop != "end":
+            panel.axvline(float(solution.stop_time), color="0.6", linewidth=0.8, label=f"{problem.stop} stop")  # type: ignore[arg-type]
         panel.set_ylabel(f"$x_{{{i + 1}}}$")
     for i, bound in _bounds(problem, solution):
         if i < count:

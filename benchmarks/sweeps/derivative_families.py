@@ -156,8 +156,8 @@ class Reach(Family):
         return closed_form
 
 
-def _on_sphere(weight: float) -> Callable:
-    return lambda distance, radius: (min(distance, radius), weight * radius**2)
+def _on_sphere(distance: float, radius: float) -> tuple[float, float]:
+    return min(distance, radius), radius**2
 
 
 def _shrunk(distance: float, radius: float) -> tuple[float, float]:
@@ -199,15 +199,15 @@ class Convoy(Family):
 
 
 FAMILIES: dict[str, Family] = {
-    "finite": Tracking(controls=hulls.FINITE, steps=4, batched=True),
+    "finite": Tracking(controls=hulls.FINITE, steps=4),
     "box-corners": Tracking(controls=hulls.BOX_CORNERS, steps=2, fixed_running_cost=True),
     "box-variable": Tracking(controls=hulls.BOX_VARIABLE, steps=1, eager=True),
     "box-refined": Tracking(controls=hulls.BOX_DOUBLE_WELL, steps=3),
     "ball-variable": Tracking(controls=hulls.BALL_VARIABLE, steps=5),
     "ball-concave": Tracking(controls=hulls.BALL_CONCAVE, steps=3, fixed_running_cost=True),
     "ball-norm": Reach(controls=hulls.BALL_NORM, best=_shrunk),
-    "sphere-affine": Tracking(controls=hulls.SPHERE_AFFINE, steps=2),
-    "sphere-refined": Reach(controls=hulls.SPHERE_SQUARE, best=_on_sphere(1.0), batched=True),
+    "sphere-affine": Tracking(controls=hulls.SPHERE_AFFINE, steps=2, batched=True),
+    "sphere-refined": Reach(controls=hulls.SPHERE_SQUARE, best=_on_sphere),
     "polytope": Tracking(controls=hulls.POLYTOPE, steps=3),
     "union": Tracking(controls=hulls.UNION, steps=4),
     "product": Tracking(controls=hulls.PRODUCT, steps=6),

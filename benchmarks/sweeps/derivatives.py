@@ -48,11 +48,8 @@ def value_tolerance(family: Family) -> float:
 
 
 def tolerance(family: Family) -> float:
-    """A derivative is taken at the solution found, which is good to the square root of the value's accuracy.
-
-    Refined vertices are no better than that either, and the set's curvature multiplies their error.
-    """
-    return value_tolerance(family) ** 0.5 * (10 if family.controls.refined else 1)
+    """A derivative is taken at the solution found, which is good to the root of the value's accuracy."""
+    return value_tolerance(family) ** 0.5
 
 
 def draw(name: str, seed: int) -> tuple[Data, Data]:

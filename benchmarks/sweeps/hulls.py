@@ -27,8 +27,6 @@ class Controls(NamedTuple):
     cost: Callable
     #: (program, s) -> one step's mean control and the least cost of that mean.
     hull: Callable[[Program, Any], tuple[Any, Any]]
-    #: Whether laxjax must find the vertices by search.
-    refined: bool = False
 
 
 JITTER = 0.15
@@ -117,10 +115,8 @@ def _polytope(program, s):
 
 
 def _union(program, s):
-    """The range has the weight `share`, and adds `part` to the mean."""
-    share, part = program.variable(1, 0.5, lower=0), program.variable(1, 0.4)
-    program.require_nonnegative(ca.vertcat(1 - share, part - share * s[1], share * s[2] - part))
-    return (1 - share) * s[0] + part, 0.3 * ((1 - share) * s[0] ** 2 + part**2 / share)
+    u = _in_box(program, s[0], s[2])
+    return u, 0.3 * u
 
 
 def _product(program, s):
@@ -152,18 +148,18 @@ def _as_sphere(s):
 FINITE = Controls(2, (1, 0, 0, 1, -1, 0, 0, -1), lambda s: lj.Finite(s.reshape(4, 2)), _square(0.2), _finite)
 BOX_CORNERS = Controls(2, (-1, -1, 1, 1), _as_box, _square(-0.1), _corners)
 BOX_VARIABLE = Controls(2, (-1, -1, 1, 1), _as_box, _square(0.2), _box)
-BOX_DOUBLE_WELL = Controls(1, (-1, 1), _as_box, lambda u: (u[0] ** 2 - 0.25) ** 2, _double_well, True)
+BOX_DOUBLE_WELL = Controls(1, (-1, 1), _as_box, lambda u: (u[0] ** 2 - 0.25) ** 2, _double_well)
 INTERVAL = Controls(1, (-1, 1), _as_box, _first, _interval)
 BALL_VARIABLE = Controls(2, (0, 0, 1), _as_ball, _square(0.2), _ball)
-BALL_CONCAVE = Controls(2, (0, 0, 1), _as_ball, _square(-0.1), _ball_concave, True)
-BALL_NORM = Controls(2, (0, 0, 1), _as_ball, lambda u: jnp.linalg.norm(u), _ball_norm, True)
+BALL_CONCAVE = Controls(2, (0, 0, 1), _as_ball, _square(-0.1), _ball_concave)
+BALL_NORM = Controls(2, (0, 0, 1), _as_ball, lambda u: jnp.linalg.norm(u), _ball_norm)
 SPHERE_AFFINE = Controls(2, (0, 0, 1), _as_sphere, _first, _sphere_affine)
-SPHERE_SQUARE = Controls(2, (0, 0, 1), _as_sphere, _square(1.0), _sphere_square, True)
+SPHERE_SQUARE = Controls(2, (0, 0, 1), _as_sphere, _square(1.0), _sphere_square)
 POLYTOPE = Controls(
     2, (0.7, 0.7, 0.7, 0), lambda s: lj.Polytope(NORMALS + s[3] * np.eye(1, 2), s[:3]), _first, _polytope
 )
 UNION = Controls(
-    1, (-0.6, 0.4, 1.2), lambda s: lj.Union(lj.Finite(s[:1]), lj.Box(s[1], s[2])), _square(0.3), _union, True
+    1, (-0.6, 0.4, 1.2), lambda s: lj.Union(lj.Finite(s[:1]), lj.Box(s[1], s[2])), _first, _union
 )
 PRODUCT = Controls(
     2, (-1, 0.2, 1, -1, 1), lambda s: lj.Product(lj.Finite(s[:3]), lj.Box(s[3], s[4])), _square(0.2), _product

@@ -48,7 +48,7 @@ class Program:
         def minimise(d: dict) -> np.ndarray:
             numbers = np.concatenate([np.ravel(d[name], order="F") for name in symbols])
             result = solver(x0=self.starts, p=numbers, lbx=self.lowers, lbg=0, ubg=self.row_uppers)
-            found = np.ravel(evaluate(result["x"], numbers))
+            found = evaluate(result["x"], numbers).full().ravel()
             return found if solver.stats()["success"] else np.full_like(found, np.nan)
 
         return minimise

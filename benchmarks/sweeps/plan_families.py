@@ -254,7 +254,7 @@ class Tank(Family):
 ON_GRID = ("Search", "SumUp", "Nearest")
 FAMILIES: dict[str, Family] = {
     "size-1": Linear(steps=1, states=1, shape=(1, 1, 1)),
-    "product-2": Linear(steps=2, states=2, shape=(2, 2, 1), eager=ON_GRID),
+    "product-2": Linear(steps=2, states=2, shape=(2, 2, 1), eager=("SumUp", "Nearest")),
     "product-3": Linear(
         steps=3, states=3, shape=(3, 3, 1), batched=("solve", *METHODS), eager=("SumUp", "Nearest")
     ),

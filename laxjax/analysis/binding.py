@@ -1,5 +1,7 @@
 """From a `Problem` to a `Model`: fix the precision, close over the parameters and check the functions."""
 
+import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +16,13 @@ from ..backend.sizes import MAX_STAGE_ENTRIES, check_size
 from ..problem.frozen import Function
 from ..problem.precision import check_controls, check_grid
 from ..problem.problem import Problem
+from ..problem.schemes import Discrete
+from ..problem.series import check_lengths, present_rows, series_in
 from ..problem.tables import as_array, is_table
 from ..problem.terms import Constraint, Cost, Norm
 from ..sets import Box
-from .model import Model, TracedConstraint, TracedNorm
+from .changes import folded
+from .model import Changes, Model, TracedConstraint, TracedNorm
 from .tracing import Traced, trace
 
 
@@ -51,25 +56,77 @@ def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]
     check_grid(problem.times, dtype)
     check_controls(problem.controls, dtype)
 
+    check_lengths(params, len(problem.times) - 1)
+    require(
+        all(-n <= index < n for index in problem.free_initial),
+        f"`free_initial` is {list(problem.free_initial)}, and `x0` has {n} components. Pass indices of `x0`.",
+    )
+
     t, x, u = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (n,), (m,)))
-    running, terminal = _Binder((t, x, u), params), _Binder((t, x), params)
+    has_tables = any(map(is_table, jax.tree.leaves(params)))
+    binder = functools.partial(_Binder, params=_indexable(params, dtype), has_tables=has_tables)
+    running, terminal = binder({"t": t, "x": x, "u": u}), binder({"t": t, "x": x})
     running_cost, running_norms = running.cost(problem.running_cost, "running_cost")
     terminal_cost, terminal_norms = terminal.cost(problem.terminal_cost, "terminal_cost")
+    dynamics = running.checked(problem.dynamics, "dynamics", (n,))
+    path = [
+        _path_constraint(item, f"constraints[{index}]", terminal, running)
+        for index, item in enumerate(problem.constraints)
+    ]
+    boundary = binder({"t": t, "x_first": x, "x_last": x}, timeless=True)
     model = Model(
-        dynamics=running.traced(running.checked(problem.dynamics, "dynamics", (n,))),
+        dynamics=running.traced(
+            _change_of_state(dynamics) if isinstance(problem.scheme, Discrete) else dynamics
+        ),
         running_cost=running_cost,
         terminal_cost=terminal_cost,
         running_norms=running_norms,
         terminal_norms=terminal_norms,
-        constraints=terminal.constraints(problem.constraints, "constraints"),
+        constraints=tuple(item for item in path if len(item.fn.arguments) == 2),
+        mixed_constraints=tuple(item for item in path if len(item.fn.arguments) == 3),
         terminal_constraints=terminal.constraints(problem.terminal_constraints, "terminal_constraints"),
+        boundary_constraints=boundary.constraints(problem.boundary_constraints, "boundary_constraints"),
+        changes=None,
         controls=cast(problem.controls, dtype),
         times=cast(problem.times, dtype),
         scheme=problem.scheme,
-        convex=problem.convex,
         final_time=cast(problem.final_time, dtype),
+        convex=problem.convex,
+        unbounded=problem.unbounded,
+        free_initial=tuple(sorted({index % n for index in problem.free_initial})),
+        stop=problem.stop,
     )
+    if problem.change_cost is not None or problem.change_constraints:
+        changes = _changes(problem, model, binder({"t": t, "before": u, "u": u}))
+        model = dataclasses.replace(model, changes=changes)
     return model, x0
+
+
+def _path_constraint(item: Constraint, name: str, on_state: "_Binder", mixed: "_Binder") -> TracedConstraint:
+    """A function that cannot be called with three arguments also gets the control."""
+    fn = item.fn.frozen.thaw() if isinstance(item.fn, Function) else item.fn
+    if mixed.misfit(fn):
+        return on_state.constraint(item, name)
+    try:
+        return on_state.constraint(item, name)
+    except TypeError as error:
+        # A wrapper such as `jit` takes any arguments, so only the call can tell.
+        if not on_state.misfit(fn) and "required positional argument" not in str(error):
+            raise
+    return mixed.constraint(item, name)
+
+
+def _change_of_state(dynamics: Callable) -> Callable:
+    return lambda p, t, x, u: dynamics(p, t, x, u) - x
+
+
+def _changes(problem: Problem, model: Model, binder: "_Binder") -> Changes:
+    resumed = problem.previous_control is not None
+    # Any control stands in for a missing one, as long as the functions are finite at it.
+    previous = cast(problem.previous_control, binder.dtype) if resumed else model.control_bounds()[0]
+    constraints = binder.constraints(problem.change_constraints, "change_constraints")
+    cost, norms = binder.cost(problem.change_cost, "change_cost")
+    return folded(Changes(cost, norms, constraints, previous, np.array(resumed)))
 
 
 def _indexable(tree: Any, dtype: Any) -> Any:
@@ -91,17 +148,26 @@ def _indexable(tree: Any, dtype: Any) -> Any:
 
 
 class _Binder:
-    """Traces the functions that share one signature."""
+    """Traces the functions that share one signature. Those that are `timeless` are not given `t`."""
 
-    def __init__(self, examples: tuple[jax.ShapeDtypeStruct, ...], params: Any):
+    def __init__(
+        self, examples: dict[str, jax.ShapeDtypeStruct], params: Any, has_tables: bool, timeless: bool = False
+    ):
         self.examples = examples
-        self.dtype = examples[0].dtype
-        self.params = _indexable(params, self.dtype)
-        self.has_tables = any(map(is_table, jax.tree.leaves(params)))
-        self.signature = "(t, x, u, p)" if len(examples) == 3 else "(t, x, p)"
+        self.dtype = examples["t"].dtype
+        self.params = params
+        self.has_tables = has_tables
+        self.names = list(examples)[timeless:]
+        self.signature = f"({', '.join(self.names)}, p)"
 
     def traced(self, fn: Callable) -> Traced:
-        return trace(fn, *self.examples, prefer_bodies=True)
+        """`fn` takes the parameters, with the present rows of their series, and then the arguments."""
+        examples, params = self.examples.values(), self.params
+        if not series_in(params):
+            return trace(lambda *args: fn(params, *args), *examples, prefer_bodies=True)
+        return trace(
+            lambda k, *args: fn(present_rows(params, k), *args), *examples, prefer_bodies=True, indexed=True
+        )
 
     def cost(self, cost: Cost | None, name: str) -> tuple[Traced, tuple[TracedNorm, ...]]:
         plain, norms, terms = [], [], () if cost is None else cost.terms
@@ -113,16 +179,16 @@ class _Binder:
             else:
                 plain.append(self.checked(term, label, ()))
 
-        def total(*args: jax.Array) -> jax.Array:
+        def total(*args: Any) -> jax.Array:
             values = [fn(*args) for fn in plain]
             return sum(values[1:], values[0]) if values else jnp.zeros((), self.dtype)
 
         return self.traced(total), tuple(norms)
 
     def constraints(self, items: tuple[Constraint, ...], name: str) -> tuple[TracedConstraint, ...]:
-        return tuple(self._constraint(item, f"{name}[{index}]") for index, item in enumerate(items))
+        return tuple(self.constraint(item, f"{name}[{index}]") for index, item in enumerate(items))
 
-    def _constraint(self, item: Constraint, name: str) -> TracedConstraint:
+    def constraint(self, item: Constraint, name: str) -> TracedConstraint:
         fn = self.traced(self.checked(item.fn, f"{name}.fn"))
         (size,), target = fn.shape, self._cast(item.set)
         if isinstance(target, Box) and target.dim == 1 and size > 0:
@@ -137,12 +203,15 @@ class _Binder:
         return cast(tree, self.dtype)
 
     def checked(self, fn: Callable, name: str, shape: tuple[int, ...] | None = None) -> Callable:
-        """`fn` without its last argument, returning a float array of `shape`, or else any vector."""
+        """`fn` with its last argument first, returning a float array of `shape`, or else any vector."""
         fn = _indexable(fn.frozen.thaw(), self.dtype) if isinstance(fn, Function) else fn
-        self._check_arity(fn, name)
+        if (error := self.misfit(fn)) is not None:
+            raise TypeError(
+                f"`{name}` must take the arguments {self.signature}, even those it does not use: {error}."
+            )
 
-        def bound(*args: jax.Array) -> jax.Array:
-            value = self._as_array(self._call(fn, name, args), name)
+        def bound(params: Any, *args: jax.Array) -> jax.Array:
+            value = self._as_array(self._call(fn, name, params, args[-len(self.names) :]), name)
             if shape is None:
                 return value.reshape(-1)
             if value.shape != shape and not (value.size == 1 and shape in ((), (1,))):
@@ -152,19 +221,18 @@ class _Binder:
 
         return bound
 
-    def _check_arity(self, fn: Callable, name: str) -> None:
+    def misfit(self, fn: Callable) -> TypeError | None:
         try:
-            inspect.signature(fn, follow_wrapped=False).bind(*self.examples, None)
+            inspect.signature(fn, follow_wrapped=False).bind(*self.names, None)
         except ValueError:  # a builtin with no signature to inspect
-            return
+            return None
         except TypeError as error:
-            raise TypeError(
-                f"`{name}` must take the arguments {self.signature}, even those it does not use: {error}."
-            ) from None
+            return error
+        return None
 
-    def _call(self, fn: Callable, name: str, args: tuple[jax.Array, ...]) -> Any:
+    def _call(self, fn: Callable, name: str, params: Any, args: tuple[jax.Array, ...]) -> Any:
         try:
-            return fn(*args, self.params)
+            return fn(*args, params)
         except jax.errors.TracerBoolConversionError as error:
             raise TypeError(
                 f"`{name}` uses a Python `if`, `and`, `min` or `max` on a traced value. "
@@ -181,7 +249,7 @@ class _Binder:
             ) from error
         except Exception as error:
             shapes = ", ".join(
-                f"{label} of shape {arg.shape}" for label, arg in zip("txu", args, strict=False)
+                f"{label} of shape {arg.shape}" for label, arg in zip(self.names, args, strict=True)
             )
             given = "p = None (no `params` were passed)" if self.params is None else "p = `params`"
             error.add_note(f"Raised by `{name}`, called as {self.signature} with {shapes} and {given}.")

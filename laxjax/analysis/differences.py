@@ -57,7 +57,7 @@ def _midpoint_slope(
 def difference(fn: Traced, shared: Sequence[Array], last: Array, baseline: Array) -> Array:
     """`fn(*shared, last) - fn(*shared, baseline)`."""
     graph = fn.graph
-    before = dict(zip(graph.inputs, (*fn.consts, *shared, baseline), strict=True))
+    before = dict(zip(graph.inputs, (*fn.numbers, *shared, baseline), strict=True))
     # Only the slots that depend on the last argument.
     after = {graph.inputs[-1]: last}
     changes = {graph.inputs[-1]: last - baseline}

@@ -1,18 +1,23 @@
 """A problem with its parameters bound: arrays and static data, and no user code."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.arrays import Numbers, nan_aware_max
+from ..backend.arrays import Numbers, is_finite, namespace, nan_aware_max
 from ..problem.schemes import Scheme
 from ..problem.terms import is_price, vector_norm
-from ..sets import Box, Set
+from ..sets import Box, Set, factors
+from .pieces import Pieces
 from .tracing import Traced
 
+T = TypeVar("T")
 Scalar = Float[Array, ""]
 State = Float[Array, " n"]
 Control = Float[Array, " m"]
@@ -42,11 +47,32 @@ class TracedConstraint(eqx.Module):
     def distance(self, *args: Array) -> Scalar:
         return self.set.distance(self.fn(*args))
 
+    def set_of(self, outputs: Sequence[int]) -> tuple[Set, tuple[bool, ...]]:
+        """The set of some of the outputs, and which are pinned. Only a box can be taken apart."""
+        if len(outputs) == self.set.dim:
+            return self.set, self.pinned
+        return jax.tree.map(lambda a: a[np.array(outputs)], self.set), tuple(self.pinned[i] for i in outputs)
+
+
+class Changes(eqx.Module):
+    """The terms in `(t, before, u)`, which are paid or met once a step."""
+
+    cost: Traced
+    norms: tuple[TracedNorm, ...]
+    constraints: tuple[TracedConstraint, ...]
+    #: The control before the horizon, and whether there is one. Without it the first step is free.
+    previous: Numbers
+    resumed: Numbers
+
+    def total(self, t: Scalar, before: Control, u: Control) -> Scalar:
+        return _total(self.cost, self.norms, t, before, u) + penalty(self.constraints, t, before, u)
+
 
 class Model(eqx.Module):
     """What `bind` makes of a `Problem`. Its methods describe the true, unrelaxed system.
 
-    The functions take `(t, x, u)` or `(t, x)`. The two costs leave out the norms.
+    The functions take `(t, x, u)` or `(t, x)`, and the costs leave out the norms. Where there is data for
+    each step, call them on `model.at(k)`.
     """
 
     dynamics: Traced
@@ -54,28 +80,77 @@ class Model(eqx.Module):
     terminal_cost: Traced
     running_norms: tuple[TracedNorm, ...]
     terminal_norms: tuple[TracedNorm, ...]
+    #: On the state at every node; on the state and the control of every step; and at the last node.
     constraints: tuple[TracedConstraint, ...]
+    mixed_constraints: tuple[TracedConstraint, ...]
     terminal_constraints: tuple[TracedConstraint, ...]
+    #: In `(t, x_first, x_last)`.
+    boundary_constraints: tuple[TracedConstraint, ...]
+    changes: Changes | None
     controls: Set
     times: Numbers
     scheme: Scheme
-    convex: bool = eqx.field(static=True)
     final_time: Box | None
+    convex: bool = eqx.field(static=True)
+    #: The components of the control that were given an infinite bound, and those of `x0` that are free.
+    unbounded: tuple[int, ...] = eqx.field(static=True)
+    free_initial: tuple[int, ...] = eqx.field(static=True)
+    stop: str = eqx.field(static=True)
+    #: The node at which the problem ends, if that is not the last.
+    horizon: Int[Array, ""] | None = None
+    #: If set, `controls` holds cells of the stated set, and the methods take those. The functions do not.
+    pieces: Pieces | None = None
+
+    def at(self, k: Any) -> "Model":
+        """The model on step `k`, or at node `k`."""
+        if self.pieces is None and not self.dynamics.indexed:
+            return self
+        return at_step(self, k if self.horizon is None else jnp.minimum(k, self.horizon))
+
+    def real(self, u: Array) -> Control:
+        """The control that the user's functions get."""
+        return u if self.pieces is None else self.pieces.real(u)
+
+    @property
+    def stated(self) -> "Model":
+        if self.pieces is None:
+            return self
+        return dataclasses.replace(self, controls=self.pieces.stated, pieces=None)
+
+    def control_bounds(self) -> tuple[Numbers, Numbers]:
+        """A finite box that marks out the controls. An unbounded one is at its point nearest to zero."""
+        lower, upper = self.controls.bounds()
+        if not self.unbounded:
+            return lower, upper
+        xp, endless = namespace(lower, upper), np.isin(np.arange(len(lower)), self.unbounded)
+        nearest = xp.clip(xp.zeros_like(lower), lower, upper)
+        return xp.where(endless, nearest, lower), xp.where(endless, nearest, upper)
 
     def valid(self) -> Bool[Array, ""]:
         """The checks that construction could not make on traced numbers."""
-        times, constraints = self.times, self.constraints + self.terminal_constraints
-        checks = [jnp.isfinite(times).all(), (times[1:] > times[:-1]).all()]
-        checks += [self.controls.valid(), self.controls.compact()]
+        times, norms = self.times, self.running_norms + self.terminal_norms
+        constraints = self.constraints + self.mixed_constraints + self.terminal_constraints
+        constraints += self.boundary_constraints
+        controls = self.stated.controls
+        checks = [jnp.isfinite(times).all(), (times[1:] > times[:-1]).all(), controls.valid()]
+        if self.unbounded:
+            checks += [part.compact() for part in factors(controls) if not isinstance(part, Box)]
+            checks += [is_finite(bound).all() for bound in self.stated.control_bounds()]
+        else:
+            checks.append(controls.compact())
+        if self.changes is not None:
+            norms, constraints = norms + self.changes.norms, constraints + self.changes.constraints
+            checks.append(jnp.isfinite(self.changes.previous).all())
         checks += [item.set.valid() for item in constraints]
         checks += [is_price(item.penalty) for item in constraints if item.penalty is not None]
-        checks += [is_price(norm.weight) for norm in self.running_norms + self.terminal_norms]
+        checks += [is_price(norm.weight) for norm in norms]
         if (end := self.final_time) is not None:
             checks += [end.valid(), end.lower[0] >= times[0], end.upper[0] > times[0]]
         return jnp.stack(checks).all()
 
     def rates(self, t: Scalar, x: State, u: Control) -> tuple[State, Scalar]:
         """The velocity and the running cost."""
+        u = self.real(u)
         return self.dynamics(t, x, u), _total(self.running_cost, self.running_norms, t, x, u)
 
     def holding(self, u: Control) -> Rates:
@@ -98,43 +173,49 @@ class Model(eqx.Module):
         def field(node: Any, x: State) -> tuple[State, Scalar, None]:
             return *rates(t + nodes[node] * dt, x), None
 
-        return self.scheme.step(field, x, dt)[:2]
+        return self.scheme.step(field, x, self.scheme.length(dt))[:2]
 
     def final_cost(self, t: Scalar, x: State) -> Scalar:
         return _total(self.terminal_cost, self.terminal_norms, t, x)
 
     def node_violation(self, t: Scalar, x: State) -> Scalar:
         """The largest distance to the set of a hard path constraint."""
-        return _violation(self.constraints, t, x)
+        return nan_aware_max(jnp.append(distances(self.constraints, t, x), 0))
 
     def final_violation(self, t: Scalar, x: State) -> Scalar:
         """The largest distance to the set of a hard terminal constraint."""
-        return _violation(self.terminal_constraints, t, x)
+        return nan_aware_max(jnp.append(distances(self.terminal_constraints, t, x), 0))
 
     def node_penalty(self, t: Scalar, x: State) -> Scalar:
-        """The cost per unit time of the soft path constraints; see `node_weights`."""
-        return _penalty(self.constraints, t, x)
+        """The cost of the soft path constraints, per unit of a node's weight; see `Scheme.node_weights`."""
+        return penalty(self.constraints, t, x)
 
     def final_penalty(self, t: Scalar, x: State) -> Scalar:
         """The cost of the soft terminal constraints."""
-        return _penalty(self.terminal_constraints, t, x)
+        return penalty(self.terminal_constraints, t, x)
 
 
-def node_weights(times: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-    """The trapezoid rule, by which soft path constraints are integrated."""
-    halves = jnp.diff(times) / 2
-    return jnp.pad(halves, (0, 1)) + jnp.pad(halves, (1, 0))
+def at_step(tree: T, k: Any) -> T:
+    def varies(node: Any) -> bool:
+        return isinstance(node, Traced | Pieces)
+
+    return jax.tree.map(lambda node: node.at(k) if varies(node) else node, tree, is_leaf=varies)
 
 
 def _total(cost: Callable, norms: tuple[TracedNorm, ...], *args: Array) -> Scalar:
     return sum((norm(*args) for norm in norms), cost(*args))
 
 
-def _violation(constraints: tuple[TracedConstraint, ...], t: Scalar, x: State) -> Scalar:
-    distances = [item.distance(t, x) for item in constraints if item.penalty is None]
-    return nan_aware_max(jnp.stack([jnp.zeros((), x.dtype), *distances]))
+def hard(constraints: Sequence[TracedConstraint]) -> list[TracedConstraint]:
+    return [item for item in constraints if item.penalty is None]
 
 
-def _penalty(constraints: tuple[TracedConstraint, ...], t: Scalar, x: State) -> Scalar:
-    costs = [item.penalty * item.distance(t, x) for item in constraints if item.penalty is not None]
-    return sum(costs, jnp.zeros((), x.dtype))
+def distances(constraints: Sequence[TracedConstraint], *args: Array) -> Float[Array, " hard"]:
+    """How far each hard constraint is from its set."""
+    found = [item.distance(*args) for item in hard(constraints)]
+    return jnp.stack(found) if found else jnp.zeros(0, args[1].dtype)
+
+
+def penalty(constraints: Sequence[TracedConstraint], *args: Array) -> Scalar:
+    costs = [item.penalty * item.distance(*args) for item in constraints if item.penalty is not None]
+    return sum(costs, jnp.zeros((), args[1].dtype))

@@ -1,23 +1,28 @@
 """How each factor of the control set enters the relaxation, decided from what is proved about the model.
 
 A factor is enumerated where its vertices span the hull, kept as a variable where the problem is already
-convex in it, and otherwise sampled and then refined. Factors that do not interact get a simplex each.
+convex in it, cut into cells where it is piecewise affine, and otherwise sampled and then refined.
+Factors that do not interact get a simplex each.
 """
 
 import dataclasses
 import enum
 import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.arrays import Numbers, is_concrete
+from ..backend.arrays import Numbers, is_concrete, require
 from ..backend.sizes import MAX_VERTICES, MAX_WEIGHTS, check_size
 from ..sets import Finite, Polytope, Product, Set, Sphere, Union, factors
-from .model import Model
+from .masks import any_along, clusters, meeting, varying
+from .model import Model, TracedNorm
+from .pieces import Kinked, cell_controls, find_kinks
 from .prover import Facts, analyse
+from .switches import derived
 from .tracing import Traced
 
 # Independent factors share one simplex up to this many vertices, so that small problems have plain weights.
@@ -51,6 +56,8 @@ class ControlStructure:
     #: How many vertices of a simplex refinement follows at once, and how many it may replace.
     followed: int
     replaceable: int
+    #: The factors that are cut into cells. Each adds two factors, after the stated ones.
+    piecewise: tuple[Kinked, ...]
 
     def having(self, *roles: Role) -> tuple[int, ...]:
         return tuple(index for index, role in enumerate(self.roles) if role in roles)
@@ -75,11 +82,6 @@ class ControlStructure:
         return self.indices(self.having(Role.INPUT))
 
 
-def varying(n: int, m: int, *, t: bool = False, x: bool = False, u: Iterable[int] = ()) -> np.ndarray:
-    """A mask over the flattened arguments `(t, x, u)`."""
-    return np.concatenate([[t], np.full(n, x), np.isin(np.arange(m), list(u))])
-
-
 def _has_points(part: Set) -> bool:
     if isinstance(part, Union | Product):
         return any(map(_has_points, part.sets))
@@ -87,24 +89,25 @@ def _has_points(part: Set) -> bool:
 
 
 def _interactions(model: Model, n: int, m: int) -> np.ndarray:
-    """Which components of the control interact, in the dynamics or in the cost."""
+    """Which components of the control interact, in the dynamics, the cost or a constraint's function."""
     mask = varying(n, m, u=range(m))
-    couples = analyse(model.dynamics, mask).couples | analyse(model.running_cost, mask).couples
+    functions = (model.dynamics, model.running_cost, *(item.fn for item in model.mixed_constraints))
+    couples = np.any([analyse(fn, mask).couples for fn in functions], axis=0)
     for norm in model.running_norms:
         depends = analyse(norm.fn, mask).depends
-        depends = (depends if norm.ord == 1 else depends.any(0, keepdims=True)).astype(int)
-        couples = couples | (depends.T @ depends > 0)
+        couples = couples | meeting(depends if norm.ord == 1 else any_along(depends, 0)[None])
     return couples[1 + n :, 1 + n :]
 
 
-def _clusters(components: Sequence[Sequence[int]], couples: np.ndarray) -> list[list[int]]:
-    clusters: list[list[int]] = []
-    for index, own in enumerate(components):
-        linked = [c for c in clusters if any(couples[np.ix_(own, components[j])].any() for j in c)]
-        clusters = [c for c in clusters if c not in linked] + [
-            sorted([index, *(j for c in linked for j in c)])
-        ]
-    return sorted(clusters)
+def piecewise_functions(model: Model) -> list[Traced]:
+    """The functions that must be affine in a cell, for its ends to be exact vertices."""
+
+    def kinks_of(norm: TracedNorm) -> Traced:
+        by_output = norm.ord == 1 or norm.fn.shape == (1,)
+        return derived(norm.fn, lambda fn, *args: jnp.abs(fn(*args)) if by_output else fn(*args) ** 2)
+
+    constraints = [item.fn for item in model.mixed_constraints]
+    return [model.dynamics, model.running_cost, *constraints, *map(kinks_of, model.running_norms)]
 
 
 @jax.jit
@@ -116,28 +119,38 @@ def _bends_down(cost: Traced, t: Numbers, x: Numbers, u: Numbers, indices: Numbe
 
 class _Judge:
     def __init__(self, model: Model, n: int):
-        self.model, self.n, self.m = model, n, model.controls.dim
+        self.model = model
+        self.n, self.m = n, model.controls.dim
         self.couples = _interactions(model, n, self.m)
 
-    def facts(self, indices: Sequence[int]) -> tuple[Facts, Facts, list[Facts]]:
+    def facts(self, indices: Sequence[int]) -> tuple[list[Facts], Facts, list[Facts]]:
+        """Of the dynamics and the constraints, of the cost, and of the norms' functions."""
         model, mask = self.model, varying(self.n, self.m, u=indices)
-        norms = [analyse(norm.fn, mask) for norm in model.running_norms]
-        return analyse(model.dynamics, mask), analyse(model.running_cost, mask), norms
+        maps = [analyse(fn, mask) for fn in (model.dynamics, *(item.fn for item in model.mixed_constraints))]
+        return (
+            maps,
+            analyse(model.running_cost, mask),
+            [analyse(norm.fn, mask) for norm in model.running_norms],
+        )
 
     def peaks_at_corners(self, indices: Sequence[int]) -> bool:
         """Whether, the other components held, the Hamiltonian is optimised at an extreme point."""
         if not self.couples[np.ix_(indices, indices)].any():
             return True
-        dynamics, cost, norms = self.facts(indices)
-        return dynamics.degree <= 1 and cost.concave and all(norm.degree == 0 for norm in norms)
+        maps, cost, norms = self.facts(indices)
+        return all(f.degree <= 1 for f in maps) and cost.concave and all(norm.degree == 0 for norm in norms)
 
     def in_norms(self, indices: Sequence[int]) -> bool:
         return any(norm.degree > 0 for norm in self.facts(indices)[2])
 
+    def smooth_in(self, indices: Sequence[int]) -> bool:
+        maps, cost, norms = self.facts(indices)
+        return all(facts.smooth for facts in (*maps, cost, *norms))
+
     def convex_in(self, indices: Sequence[int]) -> bool | None:
-        """Whether the dynamics are affine and the cost convex; None if only the numbers can tell."""
-        dynamics, cost, norms = self.facts(indices)
-        if dynamics.degree > 1 or any(norm.degree > 1 for norm in norms) or not cost.smooth:
+        """Whether the cost is convex and all else affine; None if only the numbers can tell."""
+        maps, cost, norms = self.facts(indices)
+        if any(facts.degree > 1 for facts in maps + norms) or not cost.smooth:
             return False
         if cost.convex or self.model.convex:
             return True
@@ -149,7 +162,7 @@ class _Judge:
                 times = self.model.times
                 t = times[0] if is_concrete(times) else np.zeros((), times.dtype)
                 x, u = np.zeros(self.n, times.dtype), np.zeros(self.m, times.dtype)
-                if _bends_down(self.model.running_cost, t, x, u, np.array(indices)):
+                if _bends_down(self.model.running_cost.at(0), t, x, u, np.array(indices)):
                     return False
         return None
 
@@ -168,40 +181,98 @@ def _room(freedom: int, modes: int, n: int) -> tuple[int, int]:
     return followed, weighted + 2 * followed + 1
 
 
-def classify(model: Model, n: int) -> ControlStructure:
-    parts = factors(model.controls)
-    ends = np.cumsum([part.dim for part in parts]).tolist()
-    components = tuple(tuple(range(end - part.dim, end)) for part, end in zip(parts, ends, strict=True))
-    judge = _Judge(model, n)
-    roles: dict[int, Role] = {}
-    groups, proved, exact, doubtful = [], True, True, []
-    for cluster in _clusters(components, judge.couples):
-        for j in cluster:
-            corners = parts[j].extreme_count is not None and (
-                parts[j].freedom == 0 or judge.peaks_at_corners(components[j])
-            )
-            roles[j] = Role.NET if _has_points(parts[j]) else Role.CORNERS if corners else Role.CURVED
-            exact &= corners or roles[j] is not Role.NET
-        own = [i for j in cluster for i in components[j]]
-        wanted = any(
-            roles[j] is Role.CURVED
-            or (isinstance(parts[j], Polytope) and _count(parts[j], roles[j]) > _POLYTOPE_VERTICES)
-            for j in cluster
+class _Choice(NamedTuple):
+    """How the factors of one cluster enter."""
+
+    roles: list[Role]
+    #: Whether the relaxation spans their whole hull, and whether the cost is proved convex in inputs.
+    exact: bool = True
+    proved: bool = True
+    doubtful: bool = False
+    kinked: Kinked | None = None
+
+
+def _choose(
+    judge: _Judge, cluster: Sequence[int], components: Sequence[Sequence[int]], timed_kinks: bool
+) -> _Choice:
+    model = judge.model
+    parts = [factors(model.controls)[j] for j in cluster]
+    own = [i for j in cluster for i in components[j]]
+    if set(own) & set(model.unbounded):
+        require(
+            all(part.is_convex and not _has_points(part) for part in parts) and judge.smooth_in(own),
+            f"Components {own} of `controls` interact, and one is unbounded, so all must be variables of the "
+            "program. That needs convex sets, no `points`, and no kink but in a Norm. Otherwise give finite "
+            "bounds.",
         )
-        if wanted and all(roles[j] is not Role.NET for j in cluster):
-            verdict: bool | None = False
-            if all(parts[j].is_convex for j in cluster):
-                verdict = judge.convex_in(own)
-            elif len(cluster) == 1 and isinstance(parts[cluster[0]], Sphere):
-                # The hull of a sphere is its ball, at the same affine cost.
-                verdict = not judge.couples[np.ix_(own, own)].any()
-            if verdict is not False:
-                roles.update(dict.fromkeys(cluster, Role.INPUT))
-                proved &= verdict is True
-                if verdict is None and len(own) == 1 and not judge.in_norms(own):
-                    doubtful += own
-                continue
-        groups.append(tuple(cluster))
+        convex = judge.convex_in(own)
+        return _Choice([Role.INPUT] * len(parts), exact=convex is not False, proved=convex is not None)
+
+    corners = [
+        part.extreme_count is not None and (part.freedom == 0 or judge.peaks_at_corners(components[j]))
+        for part, j in zip(parts, cluster, strict=True)
+    ]
+    roles = [
+        Role.NET if _has_points(part) else Role.CORNERS if listed else Role.CURVED
+        for part, listed in zip(parts, corners, strict=True)
+    ]
+    large = any(isinstance(part, Polytope) and part.extreme_count > _POLYTOPE_VERTICES for part in parts)
+    if Role.NET in roles or not (large or Role.CURVED in roles):
+        return _Choice(roles, exact=all(corners))
+
+    verdict: bool | None = False
+    if all(part.is_convex for part in parts):
+        verdict = judge.convex_in(own)
+    elif len(parts) == 1 and isinstance(parts[0], Sphere):
+        # The hull of a sphere is its ball, at the same affine cost.
+        verdict = not judge.couples[np.ix_(own, own)].any()
+    if verdict is not False:
+        doubtful = verdict is None and len(own) == 1 and not judge.in_norms(own)
+        return _Choice([Role.INPUT] * len(parts), proved=verdict is True, doubtful=doubtful)
+    if Role.CURVED in roles and (not judge.smooth_in(own) or judge.in_norms(own)):
+        kinked = find_kinks(piecewise_functions(model), Product(*parts), cluster, own, timed_kinks)
+        if kinked is not None:
+            return _Choice([Role.CORNERS] * len(parts), kinked=kinked)
+    return _Choice(roles, exact=all(corners))
+
+
+def _components(controls: Set) -> tuple[tuple[int, ...], ...]:
+    sizes = [part.dim for part in factors(controls)]
+    return tuple(
+        tuple(range(end - size, end)) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)
+    )
+
+
+def _constraints_couple_with_state(model: Model, n: int) -> bool:
+    mask = varying(n, model.controls.dim, x=True, u=range(model.controls.dim))
+    return any(analyse(item.fn, mask).couples[: 1 + n, 1 + n :].any() for item in model.mixed_constraints)
+
+
+def classify(
+    model: Model, n: int, together: Sequence[Sequence[int]], timed_kinks: bool
+) -> tuple[ControlStructure, Set]:
+    """The structure, and the set that the solver chooses from. Each of `together` must share a simplex."""
+    judge, components = _Judge(model, n), _components(model.controls)
+    couples = judge.couples.copy()
+    for linked in together:
+        own = [i for j in linked for i in components[j]]
+        couples[np.ix_(own, own)] = True
+    choices = {tuple(c): _choose(judge, c, components, timed_kinks) for c in clusters(components, couples)}
+    by_factor = {
+        j: role for cluster, choice in choices.items() for j, role in zip(cluster, choice.roles, strict=True)
+    }
+    roles = [by_factor[j] for j in range(len(components))]
+
+    groups, piecewise = [], []
+    for cluster, choice in choices.items():
+        if choice.kinked is not None:
+            cluster = (*cluster, len(roles), len(roles) + 1)
+            roles += [Role.CORNERS] * 2
+            piecewise.append(choice.kinked)
+        if Role.INPUT not in choice.roles:
+            groups.append(cluster)
+    cells = cell_controls(model.controls, piecewise, model.times.dtype) if piecewise else model.controls
+    parts = factors(cells)
 
     counts = [math.prod(_count(parts[j], roles[j]) for j in group) for group in groups]
     remedy = (
@@ -211,12 +282,25 @@ def classify(model: Model, n: int) -> ControlStructure:
     weights = (len(model.times) - 1) * len(counts) * max(counts, default=1)
     check_size("steps * vertices", weights, MAX_WEIGHTS, "Use fewer `times` or fewer points.")
     freedoms = [sum(parts[j].freedom for j in group if roles[j] is Role.CURVED) for group in groups]
-    rooms = [_room(freedom, count, n) for freedom, count in zip(freedoms, counts, strict=True) if freedom]
-    room = max(rooms, default=(0, 0))
-    curved = Role.CURVED in roles.values()
-    if groups and not curved and math.prod(counts) <= _JOINT_VERTICES:
+    # A constraint on the control may need one more vertex in the mixture, as a state does.
+    balances = n + sum(item.set.dim for item in model.mixed_constraints)
+    rooms = [
+        _room(freedom, count, balances) for freedom, count in zip(freedoms, counts, strict=True) if freedom
+    ]
+    followed, replaceable = max(rooms, default=(0, 0))
+    small = Role.CURVED not in roles and math.prod(counts) <= _JOINT_VERTICES
+    # The hull of such a constraint grows with the modes of its simplex, so those stay apart.
+    if groups and small and not _constraints_couple_with_state(model, n):
         groups = [tuple(sorted(j for group in groups for j in group))]
-    ordered = tuple(roles[j] for j in range(len(parts)))
-    return ControlStructure(
-        ordered, components, tuple(groups) or ((),), proved, tuple(doubtful), exact and not curved, *room
+    structure = ControlStructure(
+        roles=tuple(roles),
+        components=_components(cells),
+        groups=tuple(groups) or ((),),
+        proved=all(choice.proved for choice in choices.values()),
+        doubtful=tuple(components[cluster[0]][0] for cluster, choice in choices.items() if choice.doubtful),
+        exact=all(choice.exact for choice in choices.values()),
+        followed=followed,
+        replaceable=replaceable,
+        piecewise=tuple(piecewise),
     )
+    return structure, cells

@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from ..sets import Box, factors
+from .masks import varying
 from .model import Model, TracedConstraint, TracedNorm
 from .prover import analyse
-from .roles import ControlStructure, Role, varying
+from .roles import ControlStructure, Role
 
 #: Below this many states, or above this share of nonzeros, skipping the zeros does not pay for the indexing.
 FEWEST_STATES, MOST_FILL = 4, 0.55
@@ -64,6 +65,11 @@ def _watched(model: Model, n: int, controls: ControlStructure) -> np.ndarray:
         *model.terminal_norms,
     )
     masks = [_reads(term, n) for term in terms] + [_reads(norm, n, m) for norm in model.running_norms]
+    masks += [_reads(item, n, m) for item in model.mixed_constraints]
+    for item in model.boundary_constraints:
+        masks.append(analyse(item.fn, np.arange(1 + 2 * n) > 0).depends[:, 1:].reshape(-1, n))
+    # The worst stop turns every cost into rows.
+    masks.append(np.isin(np.arange(n), model.free_initial)[None] | (model.stop == "worst"))
     running = analyse(model.running_cost, varying(n, m, x=True, u=controls.inputs))
     terminal = analyse(model.terminal_cost, varying(n, 0, x=True))
     masks += [cost.couples[:, 1 : 1 + n] for cost in (running, terminal)]
@@ -84,19 +90,19 @@ def _simple_bounds(model: Model, n: int, controls: ControlStructure) -> bool:
         and all(
             item.penalty is None and _variables_read(model, item, n).max() <= 1 for item in model.constraints
         )
-        and not model.running_norms
+        and not (model.running_norms or model.mixed_constraints or model.changes or model.stop == "worst")
     )
 
 
 def find_sparsity(model: Model, n: int, controls: ControlStructure) -> Sparsity:
-    m, evaluations = model.controls.dim, len(model.scheme.quadrature)
+    m, evaluations = model.controls.dim, model.scheme.depth(n)
     depends = analyse(model.dynamics, varying(n, m, t=True, x=True, u=range(m))).depends
     drives, watched = depends[:, 1 : 1 + n], _watched(model, n, controls)
     # A program needs a state, so one is kept even if none is watched.
     watched[0] |= not watched.any()
     presolved = np.flatnonzero(~_within(drives, n)[watched].any(0))
     pushes = depends[:, 1 + n :]
-    inputs = np.hstack([pushes @ controls.owned().T, pushes[:, controls.inputs]])
+    inputs = np.hstack([pushes @ controls.owned()[:, :m].T, pushes[:, controls.inputs]])
     masks = [_within(drives, evaluations), _within(drives, evaluations - 1), inputs]
     if not len(presolved) and (n < FEWEST_STATES or masks[0].mean() > MOST_FILL):
         # Zeros that are of no use are forgotten, or a number that passes through zero would recompile.

@@ -5,9 +5,15 @@ import dataclasses
 import jax
 import numpy as np
 
+from ..backend.arrays import is_concrete
+from ..sets import Set
+from .changes import ChangeStructure, classify_changes
+from .graph import is_inexact
+from .masks import varying
+from .mixed import MixedStructure, classify_mixed
 from .model import Model, TracedNorm
-from .prover import analyse
-from .roles import ControlStructure, Role, classify, varying
+from .prover import Facts, analyse
+from .roles import ControlStructure, Role, classify
 from .sparsity import Sparsity, find_sparsity
 from .tracing import Traced
 
@@ -44,9 +50,21 @@ class Structure:
     #: Whether the Hamiltonian may have a kink in a curved factor, and one that moves with the state.
     kinked: bool
     roaming_kinks: bool
+    #: Whether a constraint has a kink in a curved factor.
+    kinked_constraints: bool
     #: Whether a function may have no finite slope at a vertex.
     singular: bool
     free_time: bool
+    #: Whether the costs are rows of the program, as under the worst stop, and some of them are curved.
+    curved_rows: bool
+    mixed: MixedStructure
+    changes: ChangeStructure | None
+    #: Whether the running cost may rule a vertex out by being infinite there.
+    infinite_costs: bool
+    #: Whether each constraint on the state reads a free component of the start.
+    reads_free: tuple[bool, ...]
+    #: The components of the first state that the boundary constraints read.
+    remembered: tuple[int, ...]
     sparsity: Sparsity
 
 
@@ -83,14 +101,41 @@ def _refuse_refs(model: Model) -> None:
         )
 
 
-def find_structure(model: Model, n: int) -> Structure:
+def _may_be_infinite(cost: Traced) -> bool:
+    """Whether it holds an infinity, or data for each step that is traced, and so might."""
+    numbers = [const for const in cost.consts if is_inexact(const)]
+    return any(np.isposinf(a).any() if is_concrete(a) else cost.indexed and a.ndim > 0 for a in numbers)
+
+
+def _first_state_read(model: Model, n: int) -> tuple[int, ...]:
+    mask = varying(n, n, x=True)
+    reads = [analyse(item.fn, mask).depends[:, 1 : 1 + n].any(0) for item in model.boundary_constraints]
+    return tuple(np.flatnonzero(np.any(reads, axis=0)).tolist())
+
+
+def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Structure, Set]:
+    """The structure, and the set that the solver chooses from.
+
+    A `stretched` model is one whose grid will be replaced by that of a solution with a free final time.
+    """
     _refuse_refs(model)
     m, free_time = model.controls.dim, model.final_time is not None
-    controls = classify(model, n)
-    vertex = controls.indices(controls.having(Role.CORNERS, Role.NET, Role.CURVED))
+    changes = None
+    change_maps: list[Facts] = []
+    change_costs: list[Facts] = []
+    if model.changes is not None:
+        changes, change_maps, change_cost = classify_changes(model.changes, model.controls, free_time)
+        change_costs = [change_cost]
+    together = [table.factors for table in changes.tables] if changes else []
+    # A kink may move with the time only if all of a step sees one time, which is known beforehand.
+    timed_kinks = model.scheme.nodes == (0.0,) and not (free_time or stretched)
+    controls, cells = classify(model, n, together, timed_kinks)
+    mixed, mixed_maps, mixed_separable = classify_mixed(model, cells, n, controls)
+    vertex = np.flatnonzero(controls.owned()[:, :m].any(0))
     curved = controls.indices(controls.having(Role.CURVED))
     liftings = tuple(_lifting(norm, n, m, vertex) for norm in model.running_norms)
     running = (model.dynamics, model.running_cost, *(norm.fn for norm in model.running_norms))
+    running += tuple(item.fn for item in model.mixed_constraints)
 
     # Under a free final time, the time is a variable too.
     everything = varying(n, m, t=True, x=True, u=range(m))
@@ -98,38 +143,54 @@ def find_structure(model: Model, n: int) -> Structure:
     state = varying(n, 0, t=free_time, x=True)
 
     motion = analyse(model.dynamics, everything)
-    couples = motion.couples | analyse(model.running_cost, everything).couples
+    spending = analyse(model.running_cost, everything)
+    couples = motion.couples | spending.couples
     # A norm that is priced at each vertex has its kink in the variables, unless none of them reaches it.
     kinked_norms = any(
         np.delete(analyse(norm.fn, continuous).depends, lifting.outputs, 0).any()
         for norm, lifting in zip(model.running_norms, liftings, strict=True)
     )
-    separable = not (kinked_norms or couples[np.ix_(continuous, 1 + n + vertex)].any())
+    separable = mixed_separable and not (kinked_norms or couples[np.ix_(continuous, 1 + n + vertex)].any())
+    priced_alone = not spending.couples[np.ix_(continuous, 1 + n + vertex)].any()
 
     on_state = [item.fn for item in model.constraints + model.terminal_constraints]
     on_state += [norm.fn for norm in model.terminal_norms]
     maps = [analyse(fn, continuous) for fn in (model.dynamics, *(norm.fn for norm in model.running_norms))]
     maps += [analyse(fn, state) for fn in on_state]
-    costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state)]
+    both_ends = varying(n, n, x=True, u=range(n))
+    maps += [analyse(item.fn, both_ends) for item in model.boundary_constraints] + mixed_maps + change_maps
+    costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state), *change_costs]
+    curved_rows = model.stop == "worst" and any(facts.degree > 1 for facts in costs)
     affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
 
     differentiated = varying(n, m, x=True, u=[*controls.inputs, *curved])
     along_controls = [analyse(fn, differentiated) for fn in running]
     kinked, roaming = _kinks(model, n, curved)
-    return Structure(
+    free = np.isin(np.arange(1 + n) - 1, model.free_initial)
+    structure = Structure(
         controls=controls,
         liftings=liftings,
         separable=separable,
         moved=tuple(np.flatnonzero(motion.depends[:, 1 + n + vertex].any(1)).tolist()),
         timed=bool(motion.couples[0, 1 + n + vertex].any()),
         affine=affine,
-        quadratic=affine and all(facts.degree <= 2 for facts in costs),
+        quadratic=affine and not curved_rows and all(facts.degree <= 2 for facts in costs),
         convex=model.convex or all(facts.convex for facts in costs),
         smooth=not kinked_norms and all(facts.smooth for facts in maps + costs),
         rules_agree=all(facts.rules_agree for facts in maps + costs + along_controls),
         kinked=kinked,
         roaming_kinks=roaming,
+        kinked_constraints=any(
+            not analyse(item.fn, varying(n, m, u=curved)).smooth for item in model.mixed_constraints
+        ),
         singular=any(analyse(fn, varying(n, m, u=vertex)).singular for fn in running),
         free_time=free_time,
+        curved_rows=curved_rows,
+        mixed=mixed,
+        changes=changes,
+        infinite_costs=priced_alone and len(vertex) > 0 and _may_be_infinite(model.running_cost),
+        reads_free=tuple(bool(analyse(item.fn, state).depends[:, free].any()) for item in model.constraints),
+        remembered=_first_state_read(model, n),
         sparsity=find_sparsity(model, n, controls),
     )
+    return structure, cells

@@ -25,29 +25,55 @@ class Traced(eqx.Module):
 
     consts: tuple[Any, ...]
     graph: Graph = eqx.field(static=True)
+    #: Whether the last of `consts` is the number of the step, which is None until `at` gives it.
+    indexed: bool = eqx.field(static=True, default=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.graph.types[self.graph.outputs[0]][0]
 
+    @property
+    def arguments(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*self.graph.types[i]) for i in self.graph.inputs[len(self.consts) :]]
+
+    @property
+    def numbers(self) -> tuple[Any, ...]:
+        """The values of the graph's inputs that come before the arguments."""
+        assert not self.indexed or self.consts[-1] is not None, "Choose the step first, with `at`."
+        return self.consts
+
+    def at(self, k: Any) -> "Traced":
+        if not self.indexed:
+            return self
+        return Traced((*self.consts[:-1], jnp.asarray(k, jnp.int32)), self.graph, True)
+
     def __call__(self, *args: ArrayLike) -> Array:
-        types = [self.graph.types[i] for i in self.graph.inputs[len(self.consts) :]]
-        cast = [jnp.asarray(arg, dtype) for arg, (_, dtype) in zip(args, types, strict=True)]
-        if [arg.shape for arg in cast] != [shape for shape, _ in types]:
-            raise ValueError(f"Traced for shapes {[s for s, _ in types]}, got {[a.shape for a in cast]}.")
-        return jnp.asarray(self.graph.run(*self.consts, *cast)[0])
+        expected = self.arguments
+        cast = [jnp.asarray(arg, like.dtype) for arg, like in zip(args, expected, strict=True)]
+        if [arg.shape for arg in cast] != [like.shape for like in expected]:
+            raise ValueError(
+                f"Traced for shapes {[a.shape for a in expected]}, got {[a.shape for a in cast]}."
+            )
+        return jnp.asarray(self.graph.run(*self.numbers, *cast)[0])
 
 
-def trace(fn: Callable[..., Any], *example_args: jax.ShapeDtypeStruct, prefer_bodies: bool = False) -> Traced:
+def trace(
+    fn: Callable[..., Any],
+    *example_args: jax.ShapeDtypeStruct,
+    prefer_bodies: bool = False,
+    indexed: bool = False,
+) -> Traced:
     """Trace `fn`, which returns one array, with the values it captures now.
 
-    With `prefer_bodies`, a custom rule on the arguments' path is dropped if its body needs none.
+    With `prefer_bodies`, a custom rule on the arguments' path is dropped if its body needs none. If
+    `indexed`, `fn` takes the number of the step before the other arguments.
     """
+    step = [jax.ShapeDtypeStruct((), jnp.int32)] * indexed
     # JAX caches traces by function identity; a new lambda sees captured data that has changed.
-    closed = jax.make_jaxpr(lambda *args: jnp.asarray(fn(*args)))(*example_args)
+    closed = jax.make_jaxpr(lambda *args: jnp.asarray(fn(*args)))(*step, *example_args)
     builder = _Builder((), hoist=True, prefer_bodies=prefer_bodies)
     graph = builder.build(closed)
-    return Traced(tuple(builder.hoisted.values()), graph)
+    return Traced((*builder.hoisted.values(), *[None] * indexed), graph, indexed)
 
 
 class _Builder:

@@ -115,6 +115,15 @@ def with_entry(integers: Array, index: Array | int, value: Array | int) -> Array
     return jnp.where(jnp.arange(len(integers)) == index % len(integers), value, integers)
 
 
+def with_entries(vector: Array, indices: Sequence[int] | np.ndarray, values: Array) -> Array:
+    """`vector.at[indices].set(values)` for indices that are known when tracing, as a gather."""
+    if not len(indices):
+        return vector
+    source = np.arange(len(vector))
+    source[np.asarray(indices)] = len(vector) + np.arange(len(indices))
+    return jnp.concatenate([vector, values])[source]
+
+
 def nan_aware_max(a: Array, axis: int | None = None) -> Array:
     """The maximum, or NaN if any entry is. XLA's CPU library drops NaN from the extrema of large arrays."""
     return jnp.where(jnp.isnan(a).any(axis), jnp.nan, a.max(axis))

@@ -8,7 +8,6 @@ bounds the value's error.
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -16,7 +15,8 @@ from jaxtyping import Array
 from ..backend.arrays import either
 from ..backend.tiles import run_in_lanes
 from ..relaxation.expansion import expand
-from ..relaxation.qp import Point, QuadraticProgram
+from ..relaxation.lagrangian import block_shapes
+from ..relaxation.qp import Point, QuadraticProgram, Row
 from ..relaxation.stage import Stage
 from ..solvers.certificate import combination, proves_infeasible
 from ..solvers.nonlinear.optimise import optimise, solve_expansion
@@ -34,21 +34,14 @@ from .region import Group, Region
 _MAX_ROUNDS = 80
 
 
-def _ray(program: QuadraticProgram, multipliers: tuple[Array, ...]) -> Array:
-    """The costates of the combination of rows that `proves_infeasible` tests."""
-    return combination(program, multipliers)[1]
+def _ray(program: QuadraticProgram, multipliers: tuple[Array, ...]) -> tuple[list[Array], Array]:
+    """The multipliers and the costates of the combination of rows that `proves_infeasible` tests."""
+    return combination(program, multipliers)[:2]
 
 
-def _still_infeasible(
-    program: QuadraticProgram, multipliers: tuple[Array, ...], costates: Array, gains: Array
-) -> Array:
-    """Whether the proof survives when each step may move `gains` further against its costate."""
-    moves = jnp.where(gains > 0, gains / (costates**2).sum(1), 0)[:, None] * costates
-
-    def proves(program: QuadraticProgram, multipliers: tuple[Array, ...]) -> Array:
-        return proves_infeasible(program, measure_scales(program), multipliers)
-
-    return run_in_lanes(proves, (dataclasses.replace(program, defect=program.defect - moves), multipliers))
+def _still_infeasible(program: QuadraticProgram, multipliers: tuple[Array, ...], gains: Array) -> Array:
+    """Whether the proof survives when each step may add `gains` to the combination."""
+    return proves_infeasible(program, measure_scales(program), multipliers, gains)
 
 
 class _Loop(NamedTuple):
@@ -83,7 +76,7 @@ def _examined(
 
     An infeasible result is priced by its certificate, which stands if no control of the true set breaks it.
     """
-    if not (stage.structure.affine and (stage.model.constraints or stage.model.terminal_constraints)):
+    if not (stage.structure.affine and any(Row.CONSTRAINT in block.kinds for block in block_shapes(stage))):
         return *_priced(stage, sample, result.point, 1.0), jnp.array(False)
     # With no steps taken it is the first state that is infeasible, and no vertex helps that.
     blocked, multipliers = (result.status == Status.INFEASIBLE) & (result.steps > 0), result.point.multipliers
@@ -92,16 +85,16 @@ def _examined(
         again = Start(start.point, jnp.where(blocked, RUNNING, result.status))
         multipliers = solve_expansion(stage, solver, again).point.multipliers
     program = expand(stage, start.point)
-    costates = run_in_lanes(_ray, (program, multipliers))
-    # Affine rows reach the vertices through the costates alone, and any vertex may be given up.
+    rays, costates = run_in_lanes(_ray, (program, multipliers))
+    # Any vertex may be given up.
     probe = dataclasses.replace(
         start.point,
         weights=jnp.zeros_like(start.point.weights).at[:, :, 0].set(1),
         costates=costates,
-        multipliers=jax.tree.map(jnp.zeros_like, multipliers),
+        multipliers=tuple(rays),
     )
     vertices, weights, gains = _priced(stage, sample, either(blocked, probe, result.point), ~blocked)
-    proved = _still_infeasible(program, multipliers, costates[1:], gains)
+    proved = run_in_lanes(_still_infeasible, (program, multipliers, gains))
     return vertices, weights, gains, blocked & (gains.sum() > 0) & ~proved
 
 

@@ -32,7 +32,7 @@ class Region:
         self.parts, m = factors(self.set), self.set.dim
         self.curved = np.isin(np.arange(m), self.controls.moving())
         self.groups = Group(jnp.asarray(self.controls.owned()), jnp.asarray(self.controls.moving()))
-        lower, upper = jax.lax.stop_gradient(self.set).bounds()
+        lower, upper = jax.lax.stop_gradient(stage.model).control_bounds()
         factor = np.repeat(np.arange(len(self.parts)), [part.dim for part in self.parts])
         self._together = factor[:, None] == factor[None]
         # One width for all of a factor, which keeps its projection orthogonal.

@@ -110,7 +110,7 @@ def _collapse(stage: Stage, refined: Refined) -> tuple[Sliding, Point, Array]:
         stage, region, point, collapse
     )
     structure = dataclasses.replace(stage.structure, separable=False, affine=False, quadratic=False)
-    fields = (stage.model, stage.x0, preimages, stage.smoothing, structure, stage.checks_start)
+    fields = (stage.model, stage.x0, preimages, stage.smoothing, structure, stage.checks_start, None)
     sliding = Sliding(*fields, sliders, tangents, nudges, None, point.costates[1:])
     inputs = jnp.pad(point.inputs, ((0, 0), (0, sliding.slide_size)))
     point = dataclasses.replace(point, weights=weights, inputs=inputs)
@@ -129,15 +129,19 @@ def _check_order(stage: Stage, order: int) -> None:
         stage.structure,
         "Smooth the function, or fix the vertices with `points=` on the control set.",
     )
+    if structure.kinked_constraints:
+        raise NotImplementedError(
+            f"Derivatives are not available where a constraint has a kink in a refined control. {remedy}"
+        )
     if structure.kinked and order > HIGHEST_ORDER:
         raise NotImplementedError(
             f"Derivatives above order {HIGHEST_ORDER} are not available where a function has a kink in a "
             f"refined control. {remedy}"
         )
-    if structure.roaming_kinks and len(stage.model.scheme.nodes) > 1:
+    if structure.roaming_kinks and stage.model.scheme.nodes != (0.0,):
         raise NotImplementedError(
-            "Derivatives are not available under RK4 where a kink in a refined control may move with the "
-            f"state. Use Euler(). Otherwise: {remedy}"
+            "Derivatives are not available under RK4 or Radau where a kink in a refined control may move "
+            f"with the state. Use Euler(). Otherwise: {remedy}"
         )
 
 

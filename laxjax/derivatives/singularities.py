@@ -41,15 +41,29 @@ def vertex_nudger(stage: Stage) -> Callable[[Any], Any]:
     if stage.structure.controls.replaceable or not stage.structure.singular:
         return lambda same: same
     stage = lax.stop_gradient(stage)
-    model, (lower, upper) = stage.model, stage.model.controls.bounds()
-    t, x = model.times[0], stage.pricing_state
-    controls = stage.candidates(stage.vertices, jnp.add(*stage.input_bounds()) / 2)
+    lower, upper = stage.model.control_bounds()
+    x, inputs = stage.pricing_state, jnp.add(*stage.input_bounds()) / 2
 
-    def rates(u: Array) -> Array:
-        return RunningCost(model, stage.structure).priced(t, x, u) + model.dynamics(t, x, u).sum()
+    def on_step(k: Array, vertices: Array) -> Array:
+        model = stage.model.at(k)
+        t = jnp.asarray(model.times)[k]
 
-    def nudge(u: Array, own: Array) -> Array:
-        return off_singularity(rates, u, own, upper - lower)[0]
+        def rates(u: Array) -> Array:
+            velocity, cost = RunningCost(model, stage.structure).rates(t, x, model.real(u))
+            return (
+                cost
+                + velocity.sum()
+                + sum(item.fn(t, x, model.real(u)).sum() for item in model.mixed_constraints)
+            )
 
-    nudges = jax.vmap(jax.vmap(nudge, (0, None)))(controls, jnp.asarray(stage.structure.controls.owned()))
+        def nudge(u: Array, own: Array) -> Array:
+            return off_singularity(rates, u, own, upper - lower)[0]
+
+        owned = jnp.asarray(stage.structure.controls.owned())
+        return jax.vmap(jax.vmap(nudge, (0, None)))(stage.candidates(vertices, inputs), owned)
+
+    if stage.vertices.ndim == 3:
+        nudges = on_step(jnp.int32(0), stage.vertices)
+    else:
+        nudges = jax.vmap(on_step)(jnp.arange(stage.steps), stage.vertices)
     return lambda same: same and dataclasses.replace(same, vertices=same.vertices + nudges)

@@ -5,17 +5,30 @@ from typing import Any
 
 from .frozen import Frozen, freeze
 from .problem import Problem
-from .schemes import RK4, Euler, Scheme
+from .radau import Radau
+from .schemes import RK4, Discrete, Euler, Scheme
+from .series import PerStep
 from .terms import Constraint, Norm
 
-__all__ = ["RK4", "Constraint", "Euler", "Frozen", "Norm", "Problem", "Scheme", "freeze"]
+__all__ = [
+    "RK4",
+    "Constraint",
+    "Discrete",
+    "Euler",
+    "Frozen",
+    "Norm",
+    "PerStep",
+    "Problem",
+    "Radau",
+    "Scheme",
+    "freeze",
+]
 
 # These can be imported from here too. They need `analysis`, which imports this package, so they load on use.
 _ELSEWHERE = {
     "Model": "..analysis.model",
     "Trajectory": ".simulation",
     "bind": "..analysis.binding",
-    "node_weights": "..analysis.model",
     "rollout": "..analysis.rollout",
     "simulate": ".simulation",
 }

@@ -15,7 +15,7 @@ Field = Callable[[Any, Array], tuple[Array, Array, Any]]
 
 
 class Scheme(eqx.Module):
-    """An explicit one-step method."""
+    """A one-step method."""
 
     @property
     @abc.abstractmethod
@@ -26,6 +26,25 @@ class Scheme(eqx.Module):
     @abc.abstractmethod
     def quadrature(self) -> tuple[float, ...]:
         """The weight of each evaluation of the field, in order. They sum to one."""
+
+    def depth(self, states: int) -> int:
+        """How many links of the dynamics a change can cross in one step."""
+        return len(self.quadrature)
+
+    def length(self, dt: Array) -> Array:
+        """What a step of `dt` weighs in the running cost. It is the `dt` that `step` takes."""
+        return dt
+
+    def node_weights(self, times: Float[Array, " nodes"]) -> tuple[Array, Array]:
+        """Each node's weight in the trapezoid rule: that of an integral which ends there, and the rest."""
+        halves = jnp.diff(times) / 2
+        return jnp.pad(halves, (1, 0)), jnp.pad(halves, (0, 1))
+
+    def increment(
+        self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]
+    ) -> tuple[Array, Array, Any]:
+        """As `step`, with the change of the state, which is free of the rounding of a large one."""
+        return self.step(lambda node, moved: field(node, x + moved), jnp.zeros_like(x), dt)
 
     def mean(self, samples: Float[Array, " nodes"]) -> Float[Array, ""]:
         """The mean over a step of a function of time alone, given its values at `nodes`."""
@@ -51,6 +70,20 @@ class Euler(Scheme):
     def step(self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]) -> tuple[Array, Array, Any]:
         velocity, integrand, extra = field(0, x)
         return x + dt * velocity, dt * integrand, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], extra)
+
+
+class Discrete(Euler):
+    """Discrete time: `dynamics` returns the next state, and `running_cost` the cost of a step.
+
+    `times` only labels the steps. A soft constraint is paid once at each node, or once a step.
+    """
+
+    # The model holds the change of the state as its velocity, so a step is Euler's, of unit length.
+    def length(self, dt: Array) -> Array:
+        return jnp.where(dt > 0, jnp.ones_like(dt), 0)
+
+    def node_weights(self, times: Float[Array, " nodes"]) -> tuple[Array, Array]:
+        return jnp.pad(self.length(jnp.diff(times)), (1, 0), constant_values=1), jnp.zeros_like(times)
 
 
 class RK4(Scheme):

@@ -7,19 +7,40 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..analysis.binding import bind, cast
+from ..analysis.model import Model
 from ..analysis.rollout import rollout
 from ..backend.arrays import as_floats, precise, require
+from .pickles import restore
 from .precision import check_grid
 from .problem import Problem, as_grid
+from .schemes import Discrete
 
 
 class Trajectory(eqx.Module):
-    """`cost` includes soft constraints; `violation` is the largest distance to a hard constraint's set."""
+    """`cost` includes soft constraints; `violation` is the largest distance to a hard constraint's set.
+
+    `stop_time` is the time of the node whose cost that is, under the problem's `stop`.
+    """
 
     times: Float[Array, " K+1"]
     states: Float[Array, "K+1 n"]
     cost: Float[Array, ""]
     violation: Float[Array, ""]
+    stop_time: Float[Array, ""] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore(self, state)
+
+
+def _rows(model: Model, times: Array) -> Array:
+    """The step of the model that each node of `times` begins, or lies in."""
+    grid = jnp.asarray(model.times)
+    if len(times) == len(grid):
+        return jnp.arange(len(grid))
+    if model.final_time is not None:
+        grid = times[0] + (grid - grid[0]) * (times[-1] - times[0]) / (grid[-1] - grid[0])
+    middles = jnp.append((times[:-1] + times[1:]) / 2, times[-1] + jnp.diff(grid).min() / 1e3)
+    return jnp.maximum(jnp.searchsorted(grid, middles, side="right") - 1, 0)
 
 
 @precise
@@ -29,7 +50,8 @@ def simulate(
     """Integrate the problem's dynamics and costs from `x0`, under its scheme.
 
     `controls` has one row for each interval of `times`, by default the problem's grid. They are applied
-    as given, in the control set or not. `refine` splits each interval into that many equal steps.
+    as given, in the control set or not. `refine` splits each interval into that many equal steps. On another
+    grid, an interval sees the `PerStep` row of the problem's step that holds its middle.
     """
     model, x0 = bind(problem, x0, params)
     if not isinstance(refine, int) or refine < 1:
@@ -45,12 +67,16 @@ def simulate(
         f"`controls` has shape {controls.shape}. Pass one row for each interval of `times`: shape {shape}.",
     )
     controls = controls.reshape(shape)
+    rows = _rows(model, jnp.asarray(times)) if model.dynamics.indexed or model.changes else None
     if refine > 1:
+        require(not isinstance(model.scheme, Discrete), "`refine` divides steps, which Discrete() cannot.")
+        rows = None if rows is None else jnp.append(jnp.repeat(rows[:-1], refine), rows[-1])
         fractions = jnp.arange(refine, dtype=x0.dtype) / refine
         times = jnp.append(times[:-1, None] + jnp.diff(times)[:, None] * fractions[None], times[-1])
         controls = jnp.repeat(controls, refine, axis=0)
-    path = rollout(model, x0, controls, times)
+    path = rollout(model, x0, controls, times, rows=rows)
     # Traced numbers escape the checks above, and must not yield a plausible answer.
     valid = model.valid() & (times[1:] >= times[:-1]).all()
     cost, violation = (jnp.where(valid, figure, jnp.nan) for figure in (path.cost, path.violation))
-    return Trajectory(jnp.asarray(times), path.states, cost, violation)
+    times = jnp.asarray(times)
+    return Trajectory(times, path.states, cost, violation, times[path.stop])

@@ -21,7 +21,9 @@ def is_price(value: Numbers) -> Numbers:
 class Constraint(eqx.Module):
     """`fn(t, x, p)` lies in the convex `set`. A one-dimensional Box applies to every output of `fn`.
 
-    With a `penalty` the constraint is soft: `penalty` times the distance to the set joins the cost.
+    Under a problem's `constraints`, a function that cannot be called with three arguments also gets the
+    control: `fn(t, x, u, p)`. With a `penalty` the constraint is soft: `penalty` times the distance to the
+        set joins the cost.
     """
 
     fn: Callable

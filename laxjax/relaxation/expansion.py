@@ -114,10 +114,11 @@ def expand(stage: Stage, point: Point, flattened: Flattened = None) -> Quadratic
 
     start, intervals = point.states[0], horizon.intervals
     convex = None
-    if not (structure.affine and structure.convex):
+    if structure.curved_rows or not (structure.affine and structure.convex):
         convex = _is_convex(costs[0].hessian) & _is_convex(costs[1].hessian) if constant else jnp.array(False)
     lower, upper = stage.input_bounds()
     reach = jnp.maximum(upper[None] - point.inputs, point.inputs - lower[None]).max(0)
+    reach = reach + jnp.where(having(stage.input_kinds, Variable.FREE), jnp.abs(lower), 0)
     free_start, start_kinds = stage.free_start
     excursion = jnp.abs(point.states - start[None]).max(0)
     weights_cost, weight_cost = jax.value_and_grad(lambda w: stage.weights_cost(intervals, w))(point.weights)

@@ -122,7 +122,7 @@ class QuadraticProgram(eqx.Module):
     links: Pattern = eqx.field(static=True)
     #: States that are in no row and no Hessian, and that drive no state that is.
     presolved: tuple[int, ...] = eqx.field(static=True)
-    #: Whether the dynamics and the rows are those of the problem itself, however far a step goes.
+    #: Whether the dynamics and the hard rows are those of the problem itself, however far a step goes.
     affine: bool = eqx.field(static=True)
     #: The rounding unit of the data, which a solver may hold in a wider type.
     precision: float = eqx.field(static=True)
@@ -140,6 +140,10 @@ class QuadraticProgram(eqx.Module):
     @property
     def moment_size(self) -> int:
         return self.moments.shape[1]
+
+    @property
+    def has_free_variables(self) -> bool:
+        return Variable.FREE in self.input_kinds + self.start_kinds
 
     @property
     def can_be_infeasible(self) -> bool:

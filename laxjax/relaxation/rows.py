@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..analysis.model import TracedConstraint
 from ..backend.arrays import Numbers
-from ..sets import Set
+from ..sets import Rows, Set
 from .qp import NONNEGATIVE, ZERO, ConeType, Row, second_order
 
 
@@ -31,10 +32,15 @@ def softening_size(constraints: Sequence[TracedConstraint]) -> int:
     return sum(item.set.dim + 1 for item in constraints if item.penalty is not None)
 
 
+def _cone_of(rows: Rows) -> ConeType:
+    return ZERO if rows.equality else second_order(len(rows.values)) if rows.second_order else NONNEGATIVE
+
+
 class RowBuilder:
     """Collects a stage's rows, and hands out its auxiliary variables in order."""
 
-    def __init__(self, auxiliary: Array):
+    def __init__(self, auxiliary: Array, on: Numbers = True):
+        self._on = on
         self._unused = auxiliary
         self._values: dict[ConeType, list[Array]] = defaultdict(list)
         self._kinds: dict[ConeType, list[Row]] = defaultdict(list)
@@ -54,6 +60,7 @@ class RowBuilder:
         """A row that is not `on` becomes a constant that is met, with room to spare if its cone has any."""
         if not len(values):
             return
+        on = on if self._on is True else on & self._on
         met = (np.arange(len(values)) % cone.size == 0) & (cone != ZERO)
         self._values[cone].append(values if on is True else jnp.where(on, values, met))
         self._kinds[cone] += [kind] * len(values)
@@ -63,8 +70,17 @@ class RowBuilder:
     ) -> None:
         """`y` lies in the set. Its `pinned` components, which have one allowed value, give equalities."""
         for rows in set.conic(y, pinned):
-            cone = second_order(len(rows.values)) if rows.second_order else NONNEGATIVE
-            self.add(rows.values, ZERO if rows.equality else cone, kind, rows.on & on)
+            self.add(rows.values, _cone_of(rows), kind, rows.on & on)
+
+    def scaled_members(
+        self, ys: Array, scales: Array, set: Set, pinned: tuple[bool, ...], on: Numbers = True
+    ) -> None:
+        """Each row of `ys` lies in the set times its scale, which is a hard constraint."""
+        at_origin = set.conic(jnp.zeros_like(ys[0]), pinned)
+        # The rows are affine in the point, R y + r, so these are R y + scale r.
+        for rows, origin in zip(jax.vmap(lambda y: set.conic(y, pinned))(ys), at_origin, strict=True):
+            values = rows.values - (1 - scales)[:, None] * origin.values[None]
+            self.add(values.reshape(-1), _cone_of(origin), Row.CONSTRAINT, rows.on.reshape(-1) & on)
 
     def norm(self, y: Array, ord: float, on: Numbers = True) -> Array:
         """A linear expression that is at least the norm of `y`, and equals it when minimised."""
@@ -75,10 +91,13 @@ class RowBuilder:
             self.add(jnp.concatenate([bound, y]), second_order(len(y) + 1), Row.EPIGRAPH, on)
         return bound.sum()
 
-    def constrain(self, item: TracedConstraint, y: Array, on: Numbers = True) -> Array:
-        """Adds a constraint on the value `y`, and returns its cost, which is zero unless it is soft."""
+    def constrain(
+        self, item: TracedConstraint, y: Array, on: Numbers = True, outputs: Sequence[int] | None = None
+    ) -> Array:
+        """Adds a constraint on the value `y`, or a hard one on some `outputs`. Returns a soft one's cost."""
         if item.penalty is None:
-            self.member(y, item.set, Row.CONSTRAINT, on, item.pinned)
+            set, pinned = (item.set, item.pinned) if outputs is None else item.set_of(outputs)
+            self.member(y if set is item.set else y[np.array(outputs)], set, Row.CONSTRAINT, on, pinned)
             return jnp.zeros((), y.dtype)
         # distance(y, set) = the least |miss| for which y - miss lies in the set
         miss = self.take(item.set.dim)

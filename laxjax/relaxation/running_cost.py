@@ -14,6 +14,8 @@ from .rows import RowBuilder, epigraph_size
 
 
 class RunningCost(NamedTuple):
+    """Its methods take real controls, and `model` is at the step in question."""
+
     model: Model
     structure: Structure
 
@@ -23,6 +25,10 @@ class RunningCost(NamedTuple):
         if self.structure.controls.doubtful:
             cost = cost - self._bulge(t, x, u)
         return cost + self._priced_norms(t, x, u)
+
+    def rates(self, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+        """The velocity and the priced cost."""
+        return self.model.dynamics(t, x, u), self.priced(t, x, u)
 
     def priced_change(self, t: Array, x: Array, u: Array, base: Array) -> Float[Array, ""]:
         """`priced(u) - priced(base)`, between controls with the same continuous inputs."""

@@ -4,6 +4,7 @@ A stage vector holds the state, the moments of the weights, and the inputs. The 
 by the terms' own. The inputs are the continuous controls, followed by auxiliary variables.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,14 +15,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..analysis.differences import difference
-from ..analysis.model import Model, node_weights
+from ..analysis.model import Model
 from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, matrix_times
+from .availability import Availability
 from .moments import Effects, Moments
 from .qp import Point, Variable
 from .rows import RowBuilder, RowValues
 from .running_cost import RunningCost
-from .terms import Duration, Ending, InputBounds, Node, StateConstraints, StepView, Term
+from .terms import Duration, Node, StepView, Term, terms_of
 
 
 class Interval(NamedTuple):
@@ -29,8 +31,10 @@ class Interval(NamedTuple):
 
     k: Array
     t: Array
+    #: What the step weighs in the running cost: its duration, or one in discrete time.
     dt: Array
-    node_weight: Array
+    #: The two parts of the first node's weight; see `Scheme.node_weights`.
+    node_weights: tuple[Array, Array]
     vertices: Float[Array, "G M m"]
     moments: Float[Array, "r G M"]
     mixing: Float[Array, "effects r"] | None
@@ -65,11 +69,18 @@ class Stage(eqx.Module):
     #: Whether a first state outside the constraints makes the problem infeasible. In a closed loop it does
     #: not.
     checks_start: bool = eqx.field(static=True)
+    availability: Availability | None
 
     @property
     def terms(self) -> list[Term]:
-        kinds = [Duration] * self.structure.free_time + [InputBounds, Ending, StateConstraints]
-        return [kind(self.model, self.structure) for kind in kinds]
+        return terms_of(self.model, self.structure)
+
+    def until(self, node: Array) -> "Stage":
+        """The problem that ends at `node`. Later steps hold the state, and have no cost and no rows."""
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, horizon=node))
+
+    def is_live(self, k: Array) -> Numbers:
+        return True if self.model.horizon is None else k < self.model.horizon
 
     # Variables
 
@@ -92,13 +103,14 @@ class Stage(eqx.Module):
             states=len(self.x0),
             moved=structure.moved or (0,),
             instants=len(self.model.scheme.nodes) if structure.timed else 1,
-            has_rate=structure.free_time,
+            has_rate=structure.free_time or self.model.stop == "worst",
             signals=sum(term.signal_size for term in self.terms),
         )
 
     @property
     def input_kinds(self) -> tuple[Variable, ...]:
-        controls = (Variable.BOUNDED,) * len(self.structure.controls.inputs)
+        free = np.isin(self.structure.controls.inputs, self.model.unbounded)
+        controls = tuple(Variable.FREE if endless else Variable.BOUNDED for endless in free)
         epigraphs = (Variable.EPIGRAPH,) * RunningCost(self.model, self.structure).epigraph_size
         return controls + epigraphs + tuple(kind for term in self.terms for kind in term.variables)
 
@@ -107,9 +119,9 @@ class Stage(eqx.Module):
         return sum(term.final_size for term in self.terms)
 
     def input_bounds(self) -> tuple[Array, Array]:
-        """A box around the inputs, with zeros for those that have none."""
+        """A box around the inputs. It is a point for those that have none."""
         controls = self.structure.controls.inputs
-        lower, upper = (jnp.asarray(bound)[controls] for bound in self.model.controls.bounds())
+        lower, upper = (jnp.asarray(bound)[controls] for bound in self.model.control_bounds())
         unit = np.array([kind is Variable.BOUNDED for kind in self.input_kinds[len(controls) :]], lower.dtype)
         return joined([lower, jnp.zeros_like(unit)]), joined([upper, jnp.asarray(unit)])
 
@@ -122,12 +134,12 @@ class Stage(eqx.Module):
     def free_start(self) -> tuple[np.ndarray, tuple[Variable, ...]]:
         """The states that each free variable of the start moves, `(state, f)`, and the variables' kinds."""
         unit = np.eye(self.state_size, dtype=bool)
-        chosen = [
-            (column, term.chosen_start)
-            for term, memory, _ in self._shares()
-            if term.chosen_start is not None
-            for column in unit[memory]
-        ]
+        chosen = []
+        for term, memory, _ in self._shares():
+            unit[list(term.copies), range(memory.start, memory.start + len(term.copies))] = True
+            if term.chosen_start is not None:
+                chosen += [(column, term.chosen_start) for column in unit[memory]]
+        chosen += [(unit[index], Variable.FREE) for index in self.model.free_initial]
         columns = np.array([column for column, _ in chosen], bool).reshape(-1, self.state_size)
         return columns.T, tuple(kind for _, kind in chosen)
 
@@ -174,19 +186,20 @@ class Stage(eqx.Module):
 
     def intervals(self) -> Interval:
         times = jnp.asarray(self.model.times)
-        starts, lengths = times[:-1], jnp.diff(times)
+        steps, starts, lengths = jnp.arange(self.steps), times[:-1], self.model.scheme.length(jnp.diff(times))
+        behind, ahead = self.model.scheme.node_weights(times)
         vertices = jnp.broadcast_to(self.vertices, (self.steps, *self.vertices.shape[-3:]))
         per_step = 0 if self.vertices.ndim == 4 else None
-        tables = jax.vmap(self._tables, (0, 0, per_step))(starts, lengths, self.vertices)
-        return Interval(jnp.arange(self.steps), starts, lengths, node_weights(times)[:-1], vertices, *tables)
+        tables = jax.vmap(self._tables, (0, 0, 0, per_step))(steps, starts, lengths, self.vertices)
+        return Interval(steps, starts, lengths, (behind[:-1], ahead[:-1]), vertices, *tables)
 
     @property
     def pricing_state(self) -> Float[Array, " n"]:
         """Any state serves to compare separable vertices. A fixed one lets a batch share the result."""
         return jnp.zeros_like(self.x0) if self.structure.affine else jax.lax.stop_gradient(self.x0)
 
-    def _tables(self, t: Array, dt: Array, vertices: Array) -> tuple[Array, Array | None, Array]:
-        model, moments = self.model, self.moments
+    def _tables(self, k: Array, t: Array, dt: Array, vertices: Array) -> tuple[Array, Array | None, Array]:
+        model, moments = self.model.at(k), self.moments
         no_cost = jnp.zeros(vertices.shape[:2], dt.dtype)
         if not (moments.separable and moments.free_weights):
             return *moments.tables(None, dt.dtype), no_cost
@@ -196,14 +209,16 @@ class Stage(eqx.Module):
         instants = t + jnp.asarray(model.scheme.nodes, dt.dtype) * dt
 
         def effects(u: Array) -> tuple[Array, Array]:
-            velocity = jax.vmap(lambda now: difference(model.dynamics, (now, x), u, base))
+            pair = (model.real(u), model.real(base))
+            velocity = jax.vmap(lambda now: difference(model.dynamics, (now, x), *pair))
             # A convex cost need not be defined at the origin.
-            rate = model.scheme.mean(jax.vmap(lambda now: cost.priced_change(now, x0, u, base))(instants))
+            rate = model.scheme.mean(jax.vmap(lambda now: cost.priced_change(now, x0, *pair))(instants))
             signals = joined([term.signal_changes(model, t, x, u, base) for term in self.terms])
             return moments.packed(Effects(velocity(instants[: moments.instants]), rate, signals)), rate
 
         table, rates = jax.vmap(jax.vmap(effects))(controls)
-        return *moments.tables(table, dt.dtype), no_cost if moments.has_rate else dt * rates
+        weight_cost = no_cost if moments.has_rate else jnp.where(self.is_live(k), dt * rates, 0)
+        return *moments.tables(table, dt.dtype), weight_cost
 
     # Dynamics, cost and rows
 
@@ -211,7 +226,7 @@ class Stage(eqx.Module):
         self, interval: Interval, vector: Array, probe: Probe | None = None
     ) -> tuple[Evaluation, tuple[RowValues, ...]]:
         """One step, and the kinds of its rows."""
-        model, n = self.model, len(self.x0)
+        model, n, live = self.model.at(interval.k), len(self.x0), self.is_live(interval.k)
         state, moments, inputs = self.split(vector)
         x, stretch = state[:n], self.stretch(state)
         t, dt = self.real_time(interval.t, state), stretch * interval.dt
@@ -233,41 +248,46 @@ class Stage(eqx.Module):
                 found = jax.tree.map(lambda own, extra: own + probe[0] * extra, found, function(probe[1]))
             return found
 
-        def field(node: Any, moved: Array) -> tuple[Array, Array, list[Array]]:
-            now, y = t + jnp.asarray(model.scheme.nodes, x.dtype)[node] * dt, x + moved
-            velocity, rate = mean(lambda u: (model.dynamics(now, y, u), running_cost.priced(now, y, u)))
+        def field(node: Any, y: Array) -> tuple[Array, Array, list[Array]]:
+            now = t + jnp.asarray(model.scheme.nodes, x.dtype)[node] * dt
+            velocity, rate = mean(lambda u: running_cost.rates(now, y, model.real(u)))
             if effects is not None:
                 velocity = velocity + effects.velocity[node if self.structure.timed else 0]
                 rate = rate + effects.rate
-            return velocity, rate, running_cost.lifted_arguments(now, y, base)
+            return velocity, rate, running_cost.lifted_arguments(now, y, model.real(base))
 
-        increment, cost, samples = model.scheme.step(field, jnp.zeros_like(x), dt)
-        rows = RowBuilder(inputs[len(self.structure.controls.inputs) :])
+        increment, cost, samples = model.scheme.increment(field, x, dt)
+        rows = RowBuilder(inputs[len(self.structure.controls.inputs) :], live)
         cost = cost + dt * running_cost.lifted_rate(samples, rows)
         means = mean(lambda u: joined([term.signals(model, t, x, u) for term in self.terms]))
         means = means if effects is None else means + effects.signals
         increments = [increment]
+        behind, ahead = (stretch * weight for weight in interval.node_weights)
         for term, memory, signals in self._shares():
-            node = Node(model, t, x, state[memory], stretch * interval.node_weight, interval.k == 0)
-            cost, change = term.on_step(node, StepView(dt, base, means[signals]), rows, cost)
+            node = Node(model, t, x, state[memory], behind + ahead, behind, interval.k == 0)
+            cost, change = term.on_step(node, StepView(dt, base, means[signals], self.x0), rows, cost)
             increments.append(change)
-        return _evaluation(joined(increments), cost, rows)
+        increment = joined(increments)
+        if live is not True:
+            increment, cost = jnp.where(live, increment, 0), jnp.where(live, cost, 0)
+        return _evaluation(increment, cost, rows)
 
     def terminal(self, vector: Array) -> tuple[Evaluation, tuple[RowValues, ...]]:
-        model, times = self.model, self.model.times
+        last = self.steps if self.model.horizon is None else self.model.horizon
+        model, times = self.model.at(last), jnp.asarray(self.model.times)
         state, auxiliary = jnp.split(vector, [self.state_size])
-        t, x = self.real_time(times[-1], state), state[: len(self.x0)]
-        weight = self.stretch(state) * (times[-1] - times[-2]) / 2
+        t, x = self.real_time(times[last], state), state[: len(self.x0)]
+        weight = self.stretch(state) * model.scheme.node_weights(times)[0][last]
         rows, cost = RowBuilder(auxiliary), jnp.zeros((), vector.dtype)
         for term, memory, _ in self._shares():
-            cost = term.at_end(Node(model, t, x, state[memory], weight, False), rows, cost)
+            cost = term.at_end(Node(model, t, x, state[memory], weight, weight, jnp.array(False)), rows, cost)
         return _evaluation(state[:0], cost, rows)
 
     def initial_rows(self, state: Array) -> tuple[RowValues, ...]:
         """The hard path constraints at the first node, which no variable can change."""
         rows = RowBuilder(state[:0])
-        for item in self.model.constraints:
-            if self.checks_start and item.penalty is None:
+        for item, reads_free in zip(self.model.at(0).constraints, self.structure.reads_free, strict=True):
+            if self.checks_start and item.penalty is None and not reads_free:
                 rows.constrain(item, item.fn(self.model.times[0], state[: len(self.x0)]))
         return rows.blocks()
 
@@ -296,13 +316,14 @@ class Stage(eqx.Module):
         self, interval: Interval, state: Array, u: Array, costate: Array
     ) -> Float[Array, ""]:
         """The flow's part of the Hamiltonian under `u` alone, with the state held over the step."""
-        model, n = self.model, len(self.x0)
+        model, n = self.model.at(interval.k), len(self.x0)
         dt = self.stretch(state) * interval.dt
         instants = self.real_time(interval.t, state) + jnp.asarray(model.scheme.nodes, dt.dtype) * dt
 
         def rate(t: Array) -> Array:
-            cost = RunningCost(model, self.structure).priced(t, state[:n], u)
-            return cost + costate[:n] @ model.dynamics(t, state[:n], u)
+            velocity, cost = RunningCost(model, self.structure).rates(t, state[:n], model.real(u))
+            # Under the worst stop the cost draws on the budget, whose costate is its weight.
+            return (-costate[-1] if model.stop == "worst" else 1) * cost + costate[:n] @ velocity
 
         return dt * jax.vmap(rate)(instants).mean()
 

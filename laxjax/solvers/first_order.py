@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..backend.lanes import anywhere, choose
 from ..relaxation.qp import Point
-from .certificate import proves_infeasible
+from .certificate import proves_infeasible, proves_unbounded
 from .optimality import inspect
 from .progress import print_iteration
 from .records import Result
@@ -35,6 +36,11 @@ def iterate(
         steps = before.steps + length
         status = jnp.where(steps + length > max_steps, Status.MAX_STEPS, RUNNING)
         status = jnp.where(errors.finite, status, Status.STALLED)
+        if program.has_free_variables:
+            # The variables of an unbounded program run off along a ray.
+            for move in (jax.tree.map(jnp.subtract, point, before.point), point):
+                runaway = proves_unbounded(program, scales, move) & (errors.primal <= task.tol)
+                status = jnp.where(runaway, Status.UNBOUNDED, status)
         if program.can_be_infeasible:
             # The multipliers of an infeasible program run off along a certificate.
             growth = tuple(a - b for a, b in zip(point.multipliers, before.point.multipliers, strict=True))

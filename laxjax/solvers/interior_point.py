@@ -15,7 +15,7 @@ from ..backend.fusion import kernel
 from ..backend.lanes import anywhere, choose, largest, per_instance, total
 from ..relaxation.qp import ZERO, Point, QuadraticProgram
 from . import cones, newton_step
-from .certificate import proves_infeasible
+from .certificate import proves_infeasible, proves_unbounded
 from .complementarity import smooth_positive
 from .newton_step import NEGLIGIBLE_SHIFT, Iterate, pair_count
 from .optimality import Residuals, inspect
@@ -37,6 +37,8 @@ _SETTLED = 0.9
 # active set needs, unless the tolerance asked for is looser than the default's.
 _EXTRA_ACCURACY = 1e3
 _LOOSE = 2e-3
+# Once the value is this many times the scale of the cost below zero, a proof that it is unbounded is tried.
+_RUNAWAY = 1e3
 # Shifted steps leave a dual residual. The smoothing keeps this share of it, or the iterate would jam.
 _KEPT_UNDER_SHIFT = 0.1
 
@@ -121,6 +123,12 @@ def _judge(
 
     status = jnp.where(idle > _PATIENCE, Status.STALLED, RUNNING)
     status = jnp.where(steps >= max_steps, Status.MAX_STEPS, status)
+    if program.has_free_variables:
+        runaway = running & (now.value < -_RUNAWAY * now.scale) & (now.primal <= tol)
+        proved = lax.cond(
+            anywhere(runaway), lambda: proves_unbounded(program, scales, point), lambda: runaway
+        )
+        status = jnp.where(proved & runaway, Status.UNBOUNDED, status)
     if program.can_be_infeasible:
         # The gap of an infeasible program grows, so the proof is tried only then.
         suspect = running & ~closer & (now.primal > 0)

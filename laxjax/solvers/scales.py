@@ -7,11 +7,13 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from ..backend.lanes import (
     apply,
+    apply_transposed,
     diagonal,
     grand_total,
     identity,
@@ -25,7 +27,7 @@ from ..backend.lanes import (
     transpose,
     widen,
 )
-from ..relaxation.qp import QuadraticProgram
+from ..relaxation.qp import QuadraticProgram, Variable, having
 from . import cones
 from .riccati import Damping
 
@@ -59,17 +61,27 @@ def _moment_sizes(moments: Array) -> Array:
     return ranges * (total(largest(relative, (0, 2)), 0) / len(ranges))[None]
 
 
-def _state_sizes(program: QuadraticProgram, inputs: Array) -> Array:
+class _Response(NamedTuple):
+    """How far the states move over the horizon."""
+
+    #: For a unit of each moment and input on every step, `(n, r + d)`; and for a unit of each state.
+    to_inputs: Array
+    to_states: Array
+    #: By the drift alone.
+    drift: Array
+
+
+def _response(program: QuadraticProgram) -> _Response:
     """What inputs and drift can do to each state directly, passed on to the states that it drives.
 
     The passing on is slowed to the rate of the fastest feedback loop, so that the estimate stays moderate for
     oscillating and unstable systems, and it commutes with a change of units.
     """
-    n, dtype = program.state_size, inputs.dtype
-    eye = identity(n, dtype)
+    n = program.state_size
+    eye = identity(n, program.defect.dtype)
     generator = total(jnp.abs(program.transition[:, :, :n] - eye[None]), 0)
     damped = jnp.sqrt(jnp.maximum(diagonal(generator), 1))
-    pushes = apply(total(jnp.abs(program.transition[:, :, n:]), 0), inputs) / damped
+    pushes = total(jnp.abs(program.transition[:, :, n:]), 0) / damped[:, None]
     drift = total(jnp.abs(program.defect), 0) / damped
     coupling = generator * (1 - eye)
     square = inner(transpose(coupling), coupling)
@@ -81,11 +93,65 @@ def _state_sizes(program: QuadraticProgram, inputs: Array) -> Array:
     depth = max(2, math.ceil(math.log2(n)) + 1)
     spread = eye + coupling / (rate[:, None] * 2**depth)
     spread = lax.fori_loop(0, depth, lambda _, a: inner(transpose(a), a), spread)
-    steered, travelled = apply(spread, pushes), apply(spread, program.excursion)
+    return _Response(inner(transpose(spread), pushes), spread, apply(spread, drift))
+
+
+def _state_sizes(program: QuadraticProgram, response: _Response, inputs: Array) -> Array:
+    steered, travelled = apply(response.to_inputs, inputs), apply(response.to_states, program.excursion)
     if program.affine:
         # However far the reference drifts, a solution departs from it only as far as the inputs can steer.
         travelled = jnp.where(steered > 0, jnp.minimum(travelled, _MOST_TRAVEL * steered), travelled)
-    return steered + apply(spread, drift) + travelled
+    return steered + response.drift + travelled
+
+
+def _needed(program: QuadraticProgram, effects: Array, running: Array) -> Array:
+    """How large each free variable must be to matter, given its `effects` on the stage vector `(N, F)`.
+
+    It is the largest of: the step that the cost alone would take, the step that mends the worst row, the
+    step to the nearest row, and the step that undoes what the other variables do to a state.
+    """
+    n = program.state_size
+
+    def ratio(need: Array, effect: Array, otherwise: float) -> Array:
+        known = (effect > 0) & (need > 0)
+        return jnp.where(known, need / jnp.where(known, effect, 1), otherwise)
+
+    slope = curvature = jnp.zeros_like(effects[0])
+    for part, own in ((program.running, effects), (program.terminal, effects[:n])):
+        slope = slope + apply_transposed(own, total(jnp.abs(part.gradient[:, : len(own)]), 0))
+        bends = diagonal(total(jnp.abs(part.hessian[:, : len(own), : len(own)]), 0))
+        curvature = curvature + apply_transposed(own * own, bends)
+    most, nearest = ratio(slope, curvature, 0), jnp.full_like(slope, jnp.inf)
+    for block in program.blocks:
+        size = n if block.terminal else len(effects)
+        entries = jnp.abs(block.matrix[:, :, :size])
+        effect = inner(transpose(entries), effects[None, :size])
+        room = jnp.abs(block.offset) + apply(entries, running[None, :size])
+        most = jnp.maximum(
+            most, largest(ratio(cones.violation(block.offset, block.cone)[:, :, None], effect, 0), (0, 1))
+        )
+        nearest = jnp.minimum(nearest, smallest(ratio(room[:, :, None], effect, jnp.inf), (0, 1)))
+    undoing = smallest(ratio(running[:n, None], effects[:n], jnp.inf), 0)
+    for least in (nearest, undoing):
+        most = jnp.maximum(most, jnp.where(least < jnp.inf, least, 0))
+    return most
+
+
+def _with_free_variables(
+    program: QuadraticProgram, response: _Response, states: Array, inputs: Array
+) -> tuple[Array, Array]:
+    """The sizes of the states and of the moments and inputs, once the free variables have sizes too."""
+    dtype, count = inputs.dtype, len(inputs)
+    free = program.moment_size + np.flatnonzero(having(program.input_kinds, Variable.FREE))
+    starts = program.free_start.mask[:, having(program.start_kinds, Variable.FREE)]
+    # Each column moves one free input, or one free variable of the start.
+    moved = jnp.asarray(np.pad(np.eye(count)[:, free], ((0, 0), (0, starts.shape[1])))[:, :, None], dtype)
+    started = jnp.asarray(np.pad(starts, ((0, 0), (len(free), 0)))[:, :, None], dtype)
+    responses = inner(transpose(response.to_inputs), moved) + inner(transpose(response.to_states), started)
+    effects = widen(join([responses, moved], 0), states.shape[-1])
+    at_reference = apply_transposed(moved, inputs) + largest(started * program.excursion[:, None], 0)
+    sizes = _positive(jnp.maximum(_needed(program, effects, join([states, inputs])), at_reference), 1.0)
+    return jnp.maximum(states, apply(responses, sizes)), jnp.maximum(inputs, apply(moved, sizes))
 
 
 def row_sizes(program: QuadraticProgram, running: Array, terminal: Array) -> tuple[Array, ...]:
@@ -117,11 +183,14 @@ def measure_scales(program: QuadraticProgram) -> Scales:
     width = lane_count(program)
     n, rank, dtype = program.state_size, program.moment_size, program.defect.dtype
     inputs = join([_moment_sizes(program.moments), program.reach])
-    states = widen(_state_sizes(program, inputs), width)
+    response = _response(program)
+    states = widen(_state_sizes(program, response, inputs), width)
+    if program.has_free_variables:
+        states, inputs = _with_free_variables(program, response, states, inputs)
     running = join([states, inputs])
     if program.input_kinds:
         # An input with no room to move is sized as an epigraph variable is, which has no reach either.
-        unknown = join([jnp.zeros((n + rank, 1), bool), program.reach == 0])
+        unknown = join([jnp.zeros((n + rank, 1), bool), inputs[rank:] == 0])
         running = _with_auxiliary(program, running, unknown, False)
     extra = program.terminal.gradient.shape[1] - n
     terminal = join([states, jnp.zeros((extra, 1), dtype)])

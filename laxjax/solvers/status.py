@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     LOCALLY_INFEASIBLE = 5
     NONSMOOTH = 6
+    UNBOUNDED = 7
 
     @property
     def message(self) -> str:
@@ -55,5 +56,9 @@ _TEXT = {
         "The solver did not converge, and a function has a kink that Newton steps cannot cross.",
         "Write absolute values, norms and maxima in a cost as `laxjax.Norm` terms, and hinges as a "
         "Constraint with `penalty`; or smooth the function.",
+    ),
+    Status.UNBOUNDED: (
+        "The cost falls without end as an unbounded control, or a free component of the start, grows.",
+        "Give that variable a bound, a constraint or a cost that rises with it.",
     ),
 }

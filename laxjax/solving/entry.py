@@ -116,7 +116,10 @@ def value(
     throw: bool = False,
     verbose: bool = False,
 ) -> Float[Array, ""]:
-    """The value `V(x0, times[0])`: `+inf` if infeasible, and NaN on any other failure. See `solve`."""
+    """The value `V(x0, times[0])`: `+inf` if infeasible, `-inf` if unbounded, else NaN if it fails.
+
+    See `solve`.
+    """
     found, status = value_and_status(
         prepare(problem, x0, params, solver, warm_start, guess, smoothing, verbose)
     )

@@ -15,6 +15,7 @@ from ..analysis.binding import bind, cast
 from ..analysis.model import Model
 from ..backend.arrays import Numbers, as_floats, precise, require
 from ..problem import Constraint, Norm, Problem
+from ..problem.schemes import Discrete
 from ..relaxation.stage import Stage
 from ..sets import Box
 from .entry import prepare, report
@@ -30,7 +31,13 @@ def _arguments(
         vector.shape == x.shape,
         f"`{name}` has {vector.size} components and `x` has {x.size}. Make them match.",
     )
-    return model, t, x, vector
+    require(
+        not isinstance(model.scheme, Discrete),
+        "The Hamiltonian is that of continuous time, not of Discrete().",
+    )
+    times = jnp.asarray(model.times)
+    step = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, None) if model.dynamics.indexed else 0
+    return model.at(step), t, x, vector
 
 
 def _instant(model: Model, t: Numbers, x: Numbers, **ending: Any) -> Request:
@@ -45,6 +52,7 @@ def _instant(model: Model, t: Numbers, x: Numbers, **ending: Any) -> Request:
         controls=model.controls,
         times=[0, 1],
         running_cost=[held(model.running_cost), *norms],
+        constraints=[Constraint(held(item.fn), item.set, item.penalty) for item in model.mixed_constraints],
         convex=model.convex,
         **ending,
     )
@@ -59,7 +67,7 @@ def _optimum(request: Request) -> Array:
 @jax.jit
 def _cheapest_vertex(stage: Stage, costate: Array) -> Array:
     """The optimum with no constraint, where the vertices are all there is to choose from."""
-    model, zero = stage.model, jnp.zeros((), stage.x0.dtype)
+    model, zero = stage.model.at(0), jnp.zeros((), stage.x0.dtype)
 
     def cost(u: Array) -> Array:
         return model.hamiltonian(zero, zero + 1, stage.x0, model.holding(u), costate)[0]
@@ -73,13 +81,14 @@ def _cheapest_vertex(stage: Stage, costate: Array) -> Array:
 def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = None) -> Float[Array, ""]:
     """`H(t, x, p) = sup over u of -p·f(t, x, u) - L(t, x, u)`, so that `-V_t + H(t, x, DV) = 0`.
 
-    `L` includes the Norm terms and the penalties of soft path constraints. Hard constraints take no part. It
-    is exact where the control set's corners suffice, and otherwise good to the default solver's tolerance.
+    `L` includes the Norm terms and the penalties of soft path constraints. Constraints on the control
+    restrict it; other hard constraints and changes of control take no part. It is exact where the control
+    set's corners suffice, and otherwise good to the default solver's tolerance.
     """
     model, t, x, costate = _arguments(problem, t, x, costate, "costate", params)
     request = _instant(model, t, x, terminal_cost=lambda _, velocity, p: costate @ velocity)
     controls = request.stage.structure.controls
-    listed = not controls.replaceable and not len(controls.inputs)
+    listed = not controls.replaceable and not len(controls.inputs) and not model.mixed_constraints
     return -(_cheapest_vertex(request.stage, costate) if listed else _optimum(request)) - model.node_penalty(
         t, x
     )

@@ -36,8 +36,10 @@ def _random_controls(model: Model, key: PRNGKeyArray, count: int) -> Float[Array
     sizes = jnp.asarray(np.geomspace(1, _GENTLEST, pairs), times.dtype)[:, None, None]
     shapes = sizes * shapes / jnp.abs(shapes).max(1, keepdims=True)
     shapes = jnp.stack([shapes, -shapes], 1).reshape(-1, *shapes.shape[1:])[:count]
-    lower, upper = (bound[None, None] for bound in model.controls.bounds())
-    return (lower + upper) / 2 + (upper - lower) / 2 * shapes
+    lower, upper = (bound[None, None] for bound in model.control_bounds())
+    # An unbounded control has no width to go by, and is tried at a size of one.
+    width = jnp.where(np.isin(np.arange(model.controls.dim), model.unbounded)[None, None], 2, upper - lower)
+    return (lower + upper) / 2 + width / 2 * shapes
 
 
 def _stacked(guesses: Guess | Sequence[Guess] | None) -> list[Guess]:
@@ -81,7 +83,7 @@ def multistart(
         raise ValueError(f"`starts` is {starts!r}. Pass a Python integer of at least 1.")
     request, rivals = prepare(problem, x0, params, **options), _stacked(guesses)
     if starts > 1:
-        model = jax.lax.stop_gradient(request.stage.model)
+        model = jax.lax.stop_gradient(request.stage.model.stated)
         key = jax.random.key(0) if key is None else key
         rivals.append(Guess(controls=_random_controls(model, key, int(starts) - 1)))
     solution = solution_of(dataclasses.replace(request, rivals=tuple(rivals)))

@@ -1,7 +1,7 @@
 """One solve from end to end, on arrays alone: start, optimise, attach derivatives, report."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,15 +14,18 @@ from ..columns.generation import refine
 from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
 from ..problem import Frozen
+from ..problem.series import is_series
 from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
 from ..solvers.nonlinear.optimise import optimise
 from ..solvers.records import Result, Start
 from ..solvers.solver import Solver
 from ..solvers.status import Status
+from . import reporting
 from .rounding import spoils_value
 from .solution import Carried, Solution
 from .starting import Guess, begin, with_columns
+from .stopping_node import best_node
 
 
 class Request(eqx.Module):
@@ -47,10 +50,23 @@ class _Solved(NamedTuple):
     status_at_start: Array
 
 
+def _are_valid(params: Frozen) -> Array:
+    """Parameters must be finite, but a series may hold infinities, to rule a mode out or to lift a limit."""
+
+    def clipped(leaf: Any) -> Any:
+        return (
+            jnp.where(jnp.isinf(leaf.values), 0, leaf.values)
+            if is_series(leaf) and eqx.is_inexact_array(leaf.values)
+            else leaf
+        )
+
+    return all_finite(jax.tree.map(clipped, params.thaw(), is_leaf=is_series))
+
+
 def _best_of_starts(request: Request) -> _Solved:
     stage, warm = request.stage, request.warm_start
     curved = bool(stage.structure.controls.replaceable)
-    valid = request.wanted & all_finite(request.params)
+    valid = request.wanted & _are_valid(request.params)
 
     def prepared(guess: Guess | None, warm: Solution | None) -> tuple[Array | None, Start]:
         own = with_columns(stage, guess, warm) if curved else stage
@@ -78,11 +94,25 @@ def _best_of_starts(request: Request) -> _Solved:
     return jax.tree.map(lambda a: a[winner], found)
 
 
-def _solved(request: Request) -> tuple[Result, Array | None]:
-    """The result, and the vertices that it mixes if they were refined."""
-    request = lax.stop_gradient(request)
-    result, refined, at_start = _best_of_starts(request)
-    stage, status = request.stage, result.status
+def _best_of_stops(request: Request) -> tuple[_Solved, Array]:
+    def until(node: Array) -> _Solved:
+        return _best_of_starts(dataclasses.replace(request, stage=request.stage.until(node)))
+
+    found = jax.vmap(until)(jnp.arange(request.stage.steps + 1))
+    node, decided = best_node(found.result)
+    best = jax.tree.map(lambda a: a[node], found)
+    return best._replace(result=best.result._replace(convex=best.result.convex & decided)), node
+
+
+def _solved(request: Request) -> tuple[Result, Array | None, Stage]:
+    """The result, the vertices that it mixes if they were refined, and the stage that it solves."""
+    posed, request = request.stage, lax.stop_gradient(request)
+    if posed.model.stop == "best":
+        (result, refined, at_start), node = _best_of_stops(request)
+        posed = posed.until(node)
+    else:
+        result, refined, at_start = _best_of_starts(request)
+    stage, status = lax.stop_gradient(posed), result.status
     if not stage.structure.smooth:
         lost = (status == Status.STALLED) | (status == Status.INVALID_INPUT)
         lost = lost | ((status == Status.MAX_STEPS) & (result.steps < request.solver.max_steps))
@@ -96,7 +126,7 @@ def _solved(request: Request) -> tuple[Result, Array | None]:
     # What was never measured is infinite, so that only invalid input trips `jax_debug_nans`.
     errors = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), result.errors)
     errors = errors._replace(value=result.errors.value)
-    return result._replace(point=point, errors=errors, status=status.astype(jnp.int32)), refined
+    return result._replace(point=point, errors=errors, status=status.astype(jnp.int32)), refined, posed
 
 
 def _value(stage: Stage, result: Result, refined: Array | None, unconverged: Array | float) -> Array:
@@ -108,80 +138,67 @@ def _value(stage: Stage, result: Result, refined: Array | None, unconverged: Arr
         value = curved_value(stage, Refined(result.point, refined, result.errors), result.errors.value)
     failed = jnp.where(status == Status.INVALID_INPUT, jnp.nan, unconverged)
     failed = jnp.where(status == Status.INFEASIBLE, jnp.inf, failed)
+    failed = jnp.where(status == Status.UNBOUNDED, -jnp.inf, failed)
     return jnp.where(ok, value, failed)
 
 
 @jax.jit
 @precise
 def value_and_status(request: Request) -> tuple[Array, Array]:
-    result, refined = _solved(request)
-    return _value(request.stage, result, refined, jnp.nan), result.status
+    result, refined, stage = _solved(request)
+    return _value(stage, result, refined, jnp.nan), result.status
 
 
-def _convex_in_inputs(stage: Stage, point: Point) -> Array:
-    """Checks what could not be proved: that a cost quadratic in the continuous inputs curves upward."""
-    controls = stage.structure.controls
-    if controls.proved:
-        return jnp.array(True)
-    intervals = stage.intervals()
-
-    def spectrum(t: Array, state: Array, vertices: Array, inputs: Array) -> Array:
-        u = stage.candidates(vertices, inputs)[0, 0]
-        hessian = jax.hessian(stage.model.running_cost, 2)(
-            stage.real_time(t, state), state[: len(stage.x0)], u
-        )
-        return jnp.linalg.eigvalsh(hessian[controls.inputs][:, controls.inputs])
-
-    spectra = jax.vmap(spectrum)(intervals.t, point.states[:-1], intervals.vertices, point.inputs)
-    return (spectra[:, 0] >= -100 * jnp.finfo(spectra.dtype).eps * jnp.abs(spectra).max(1)).all()
-
-
-def _mixture(stage: Stage, point: Point) -> tuple[Array, Array, Array]:
-    """The mean control, and the flat weights and vertices. Continuous inputs ride on the first simplex."""
-    vertices = stage.vertices
-    if len(stage.structure.controls.inputs):
-        vertices = jnp.broadcast_to(vertices, (stage.steps, *vertices.shape[-3:]))
-        vertices = vertices.at[:, 0].add(jax.vmap(stage.embed)(point.inputs)[:, None])
-    vertices = vertices.reshape(*vertices.shape[:-3], -1, vertices.shape[-1])
-    weights = point.weights.reshape(stage.steps, -1)
-    return (weights[:, :, None] * vertices.reshape(-1, *vertices.shape[-2:])).sum(1), weights, vertices
+def _stop_node(stage: Stage, point: Point) -> Array | int:
+    if stage.model.stop == "worst":
+        # The costate of the budget is minus the multipliers of the stops still to come, which sum to one.
+        to_come = jnp.concatenate([jnp.ones(1, point.costates.dtype), -point.costates[1:, -1]])
+        return (to_come - jnp.append(to_come[1:], 0)).argmax()
+    return stage.steps if stage.model.horizon is None else stage.model.horizon
 
 
 @jax.jit
 @precise
 def solution_of(request: Request) -> Solution:
-    result, refined = _solved(request)
-    ok, structure, n = result.status == Status.SOLVED, request.stage.structure, len(request.stage.x0)
-    stage = frozen_unless(ok, request.stage)
+    result, refined, posed = _solved(request)
+    ok, structure, n = result.status == Status.SOLVED, posed.structure, len(posed.x0)
+    stage = frozen_unless(ok, posed)
     if refined is None:
-        point = optimal_point(stage, result.point, lax.stop_gradient(request.stage))
+        point = optimal_point(stage, result.point, lax.stop_gradient(posed))
     else:
         point, vertices = curved_point(stage, Refined(result.point, refined, result.errors))
         stage = dataclasses.replace(stage, vertices=vertices)
+    fixed, fixed_stage = result.point, lax.stop_gradient(stage)
     times = stage.real_time(stage.model.times, point.states[0])
     states, lengths = point.states[:, :n], jnp.diff(times)
     velocities = jnp.diff(states, axis=0) / jnp.where(lengths > 0, lengths, 1)[:, None]
-    public = frozen_unless(ok, (times, states, velocities, *_mixture(stage, point), point.costates[:, :n]))
-    fixed = result.point
+    public = (times, states, velocities, *reporting.mixture(stage, point), reporting.costates(stage, point))
+    public = frozen_unless(ok, public)
+    chosen = None
+    if stage.availability is not None or stage.model.pieces is not None:
+        chosen = reporting.with_inputs(fixed_stage, fixed_stage.vertices, fixed.inputs)
     assert result.convex is not None
     return Solution(
-        _value(request.stage, result, refined, result.errors.value),
+        _value(posed, result, refined, result.errors.value),
         *public,
         status=result.status,
         is_global=ok & result.convex & structure.rules_agree,
-        exact_hull=structure.controls.exact & _convex_in_inputs(lax.stop_gradient(stage), fixed),
+        exact_hull=structure.controls.exact & reporting.convex_in_inputs(fixed_stage, fixed),
         iterations=result.steps,
         primal_residual=result.errors.primal,
         dual_residual=result.errors.dual,
         duality_gap=result.errors.gap,
         carried=Carried(
-            x0=request.stage.x0,
+            x0=posed.x0,
             params=request.params,
             inputs=fixed.inputs,
             final=fixed.final,
             multipliers=fixed.multipliers,
             hidden_costates=fixed.costates[:, n:],
             refined=refined,
+            hidden_states=fixed.states[:, n:],
+            chosen=chosen,
         ),
         groups=stage.vertices.shape[-3],
+        stop_time=public[0][_stop_node(posed, fixed)],
     )

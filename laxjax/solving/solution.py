@@ -1,6 +1,6 @@
 """The result of a solve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import is_concrete
 from ..problem import Frozen
+from ..problem.pickles import restore
 from ..solvers.status import Status
 
 
@@ -27,14 +28,17 @@ class Carried(NamedTuple):
     hidden_costates: Array
     #: The vertices of each simplex on each step, where they were refined.
     refined: Array | None
+    hidden_states: Array | None = None
+    #: The vertices as the solver had them, where those are cells or hold stand-ins for unavailable ones.
+    chosen: Array | None = None
 
 
 class Solution(eqx.Module):
     """The optimum of the relaxed problem. Under `vmap` every field gains a leading axis.
 
     Attributes:
-        value: The optimal cost; `+inf` if infeasible, NaN if the input was invalid. Under any other status
-            but `SOLVED` it is the last iterate's cost.
+        value: The optimal cost; `+inf` if infeasible, `-inf` if unbounded, NaN if the input was invalid.
+            Under any other status but `SOLVED` it is the last iterate's cost.
         times: The grid, stretched to the optimal final time if that is free.
         states: The relaxed trajectory.
         velocities: Its mean velocity over each step.
@@ -53,6 +57,8 @@ class Solution(eqx.Module):
         duality_gap: The error bound on the value that the solver stopped on. Where vertices were refined it
             includes what the best controls found in the true set would still save.
         groups: The number of simplices.
+        stop_time: The time of the node that gives the value, under the problem's `stop`. After the best stop
+            the state is held, and the controls mean nothing.
     """
 
     value: Float[Array, ""]
@@ -72,6 +78,10 @@ class Solution(eqx.Module):
     duality_gap: Float[Array, ""]
     carried: Carried
     groups: int = eqx.field(static=True)
+    stop_time: Float[Array, ""] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore(self, state)
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -50,10 +50,15 @@ def _shaped(array: Array, shape: tuple[int, int], name: str, dtype: Any) -> Arra
 def _with_controls(stage: Stage, point: Point, controls: Array) -> Point:
     """Weighs each vertex by the inverse of its distance, which interpolates between two of them exactly."""
     indices = stage.structure.controls.inputs
-    own = stage.structure.controls.owned()[None, :, None]
-    lower, upper = stage.model.controls.bounds()
+    model, m = stage.model, controls.shape[1]
+    own = stage.structure.controls.owned()[None, :, None, :m]
+    lower, upper = model.stated.control_bounds()
     width = jnp.where(upper > lower, upper - lower, 1)[None, None, None]
-    offsets = jnp.where(own, (stage.intervals().vertices - controls[:, None, None]) / width, 0)
+    intervals = stage.intervals()
+    vertices = jax.vmap(lambda k, table: jax.vmap(jax.vmap(model.at(k).real))(table))(
+        intervals.k, intervals.vertices
+    )
+    offsets = jnp.where(own, (vertices - controls[:, None, None]) / width, 0)
     closeness = 1 / (jnp.linalg.norm(offsets, axis=-1) + 1e-4)
     inputs = point.inputs.at[:, : len(indices)].set(controls[:, indices])
     return dataclasses.replace(point, weights=closeness / closeness.sum(-1, keepdims=True), inputs=inputs)
@@ -88,7 +93,9 @@ def _simulated(stage: Stage, point: Point) -> Array:
 def guessed_controls(stage: Stage, guess: Guess | None) -> Array | None:
     if guess is None or guess.controls is None:
         return None
-    return _shaped(guess.controls, (stage.steps, stage.model.controls.dim), "guess.controls", stage.x0.dtype)
+    return _shaped(
+        guess.controls, (stage.steps, stage.model.stated.controls.dim), "guess.controls", stage.x0.dtype
+    )
 
 
 def is_usable(warm: Solution) -> Array:
@@ -137,6 +144,7 @@ def with_columns(stage: Stage, guess: Guess | None, warm: Solution | None) -> St
         return jax.vmap(jax.vmap(project), (None, 0))(region.groups, points.astype(vertices.dtype))
 
     if (controls := guessed_controls(stage, guess)) is not None:
+        controls = jnp.pad(controls, ((0, 0), (0, vertices.shape[-1] - controls.shape[1])))
         vertices = vertices.at[:, :, -1:].set(
             inside(jnp.tile(controls[:, None, None], (1, vertices.shape[1], 1, 1)))
         )
@@ -146,15 +154,28 @@ def with_columns(stage: Stage, guess: Guess | None, warm: Solution | None) -> St
     return dataclasses.replace(stage, vertices=vertices)
 
 
-def point_of(stage: Stage, solution: Solution) -> Point:
-    """A solution in the solver's variables, as a start for `stage`."""
-    carried, times = solution.carried, stage.model.times
-    states = solution.states.at[0].set(stage.x0.astype(solution.states.dtype))
+def _earlier_states(stage: Stage, cold: Point, solution: Solution) -> Array:
+    """The solution's states from the present start, whose free components keep the values that they had."""
+    n, hidden = len(stage.x0), solution.carried.hidden_states
+    if hidden is None or hidden.shape != cold.states[:, n:].shape:
+        hidden = cold.states[:, n:]
     if stage.structure.free_time:
-        stretch = (solution.times[-1] - solution.times[0]) / (times[-1] - times[0])
-        states = jnp.concatenate([states, jnp.full((len(states), 1), stretch, states.dtype)], 1)
+        times = stage.model.times
+        hidden = (
+            jnp.asarray(hidden)
+            .at[:, 0]
+            .set((solution.times[-1] - solution.times[0]) / (times[-1] - times[0]))
+        )
+    states = joined([solution.states, hidden], 1).astype(stage.x0.dtype)
+    return states.at[0].set(jnp.where(stage.free_start[0].any(1), states[0], stage.start))
+
+
+def _point_of(stage: Stage, cold: Point, solution: Solution) -> Point:
+    """A solution in the solver's variables, as a start for `stage`."""
+    carried = solution.carried
     weights = solution.weights.reshape(len(solution.weights), solution.groups, -1)
     costates = joined([solution.costates, carried.hidden_costates], 1)
+    states = _earlier_states(stage, cold, solution)
     point = Point(states, carried.inputs, carried.final, weights, costates, carried.multipliers)
     return jax.tree.map(lambda a: a.astype(stage.x0.dtype), point)
 
@@ -172,12 +193,23 @@ def check_warm_start(stage: Stage, warm: Any) -> None:
 
 def _resumed(stage: Stage, cold: Point, solution: Solution) -> Point:
     """Takes what fits, since the earlier problem may have had other constraints or vertices."""
-    earlier = point_of(stage, solution)
+    earlier = _point_of(stage, cold, solution)
     if len(earlier.multipliers) != len(cold.multipliers):
         earlier = dataclasses.replace(earlier, multipliers=cold.multipliers)
     point = jax.tree.map(lambda a, b: a if a.shape == b.shape else b, earlier, cold)
     weights = jnp.maximum(point.weights, 0)
     return dataclasses.replace(point, weights=weights / weights.sum(-1, keepdims=True))
+
+
+def _status_beforehand(stage: Stage) -> Array:
+    """RUNNING, unless the numbers show that the relaxation is none, or that some step has no control."""
+    status = jnp.asarray(RUNNING)
+    if stage.availability is not None:
+        blocked = stage.availability.blocked & stage.is_live(jnp.arange(stage.steps))
+        status = jnp.where(blocked.any(), Status.INFEASIBLE, status)
+    for term in stage.terms:
+        status = jnp.where(term.is_relaxation(), status, Status.NONSMOOTH)
+    return status
 
 
 def begin(stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None) -> Start:
@@ -190,4 +222,5 @@ def begin(stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None
         valid = valid & all_finite((earlier, warm.states))
         usable = is_usable(warm)
         point = either(usable, earlier, point)
-    return Start(point, jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype(jnp.int32), usable)
+    status = jnp.where(valid, _status_beforehand(stage), Status.INVALID_INPUT)
+    return Start(point, status.astype(jnp.int32), usable)

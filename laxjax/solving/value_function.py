@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from ..analysis.binding import bind, cast
 from ..analysis.model import Model
-from ..backend.arrays import as_floats, precise
+from ..backend.arrays import as_floats, precise, require
 from ..derivatives.implicit import frozen_unless
 from ..problem import Problem
+from ..problem.schemes import Discrete
 from ..solvers.status import Status
 from .entry import prepare, report, value
 from .pipeline import solution_of
@@ -32,7 +33,22 @@ class _Rest(NamedTuple):
     lead: Array
 
 
+def _refuse(reason: str, features: dict[str, Any], remedy: str) -> None:
+    for name, present in features.items():
+        require(not present, f"{reason}, which cannot be done with {name}. {remedy}")
+
+
 def _rest(problem: Problem, model: Model, t: Any) -> _Rest:
+    _refuse(
+        "The grid is rescaled to start at `t`",
+        {
+            "a PerStep": model.dynamics.indexed,
+            "Discrete()": isinstance(model.scheme, Discrete),
+            "`free_initial`": model.free_initial,
+            "`boundary_constraints`": model.boundary_constraints,
+        },
+        "Solve on the rest of the grid, or use a Controller.",
+    )
     times = jnp.asarray(model.times)
     t, span, eps = cast(as_floats(t, "t", 0), times.dtype), times[-1] - times[0], jnp.finfo(times.dtype).eps
     end = times[-1] if model.final_time is None else model.final_time.upper[0]
@@ -123,7 +139,15 @@ def feedback(
     control is NaN for invalid input. `options` are those of `solve`.
     """
     model, x = bind(problem, x, params)
+    _refuse(
+        "The control is chosen by the Hamiltonian alone",
+        {
+            "a constraint on the control": model.mixed_constraints,
+            "a cost or limit on its change": model.changes,
+        },
+        "Use a Controller.",
+    )
     request = prepare(_rest(problem, model, t).problem, x, params, **options, checks_start=False)
     solution = solution_of(request)
-    u = _first_control(model, solution, request.stage.structure.controls.owned())
+    u = _first_control(model, solution, request.stage.structure.controls.owned()[:, : model.controls.dim])
     return report(u, solution.status, throw)

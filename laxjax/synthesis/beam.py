@@ -80,7 +80,9 @@ def beam(
     shortlist = lax.top_k(appeal, min(count, _SHORTLIST))[1]
 
     def child(path: _Path, k: Array, g: Array, mode: Array) -> tuple[_Path, Rating, Array]:
-        changes = (mode != path.mode[g]) & ~path.switching
+        changes = (
+            mixture.modes.as_stated(mode, g) != mixture.modes.as_stated(path.mode[g], g)
+        ) & ~path.switching
         allowed = ~changes | (times[k] >= limits.release(times, path.since, path.switches))
         allowed &= table.offered[k, g, mode] | (mode == path.mode[g])
         since, switches = jnp.where(changes, times[k], path.since), path.switches + changes

@@ -1,18 +1,14 @@
-"""A quadratic model of the cost to go about the relaxed trajectory, and the beam search that it guides."""
+"""A quadratic model of the cost to go about the relaxed trajectory."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..analysis.model import node_weights
-from ..backend.arrays import either, safe_norm
 from ..sets import Set
-from .beam import Guide, Rating, fingerprint
-from .judging import Judge
 from .mixture import Mixture
 from .mode_table import ModeTable
 
@@ -46,8 +42,8 @@ def _finite(a: Array) -> Array:
     return jnp.where(jnp.isfinite(a), a, 0)
 
 
-def _advanced(mixture: Mixture, k: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
-    return jnp.append(*mixture.model.advance(mixture.model.times[k], mixture.lengths[k], x, u))
+def advanced(mixture: Mixture, k: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
+    return jnp.append(*mixture.model.at(k).advance(mixture.model.times[k], mixture.lengths[k], x, u))
 
 
 def _expansion(mixture: Mixture, k: Array) -> tuple[Array, Array, Array]:
@@ -55,7 +51,7 @@ def _expansion(mixture: Mixture, k: Array) -> tuple[Array, Array, Array]:
     model = mixture.model
 
     def rates(t: Array, x: Array) -> tuple[Array, Array]:
-        rate = mixture.mean_rate(t, x, mixture.weights[k], mixture.vertices[k])
+        rate = mixture.mean_rate(k, t, x)
         return rate[:-1], rate[-1]
 
     def hamiltonian(x: Array) -> tuple[Array, Array]:
@@ -84,14 +80,14 @@ def _wall(fn: Callable, target: Set | None, t: Array, x: Array, scatter: Array) 
 def cost_to_go(mixture: Mixture, table: ModeTable) -> CostToGo:
     model, states, steps = mixture.model, mixture.states, jnp.arange(len(mixture.weights))
     transitions, slopes, curvatures = map(_finite, jax.vmap(lambda k: _expansion(mixture, k))(steps))
-    end = (model.times[-1], states[-1])
-    slopes = jnp.concatenate([slopes, _finite(jax.grad(model.final_cost, 1)(*end))[None]])
-    curvatures = jnp.concatenate([curvatures, _finite(jax.hessian(model.terminal_cost, 1)(*end))[None]])
+    end, ending = (model.times[-1], states[-1]), model.at(len(steps))
+    slopes = jnp.concatenate([slopes, _finite(jax.grad(ending.final_cost, 1)(*end))[None]])
+    curvatures = jnp.concatenate([curvatures, _finite(jax.hessian(ending.terminal_cost, 1)(*end))[None]])
 
     likeliest = jax.vmap(mixture.modes.pick)(table.controls, table.shares.argmax(2))
     effects = jax.vmap(
         lambda k: mixture.varied(
-            lambda u: _advanced(mixture, k, states[k], u), likeliest[k], table.controls[k]
+            lambda u: advanced(mixture, k, states[k], u), likeliest[k], table.controls[k]
         )
     )(steps)
     effects = _finite(effects - (table.shares[..., None] * _finite(effects)).sum(2, keepdims=True))
@@ -105,9 +101,12 @@ def cost_to_go(mixture: Mixture, table: ModeTable) -> CostToGo:
     noise = jnp.where(noise > 0, noise, 1)
 
     walls = jnp.zeros_like(curvatures)
+    along = (jnp.arange(len(states)), model.times, states)
     for item in model.constraints:
-        walls += jax.vmap(lambda t, x, c=item: _wall(c.fn, c.set, t, x, scatter / 3))(model.times, states)
-    ends = [(c.fn, c.set) for c in model.terminal_constraints] + [(v.fn, None) for v in model.terminal_norms]
+        walls += jax.vmap(lambda k, t, x, c=item: _wall(c.fn.at(k), c.set, t, x, scatter / 3))(*along)
+    ends = [(c.fn, c.set) for c in ending.terminal_constraints] + [
+        (v.fn, None) for v in ending.terminal_norms
+    ]
     for fn, target in ends:
         walls = walls.at[-1].add(len(steps) * _wall(fn, target, *end, scatter / 3))
 
@@ -117,7 +116,7 @@ def cost_to_go(mixture: Mixture, table: ModeTable) -> CostToGo:
     return CostToGo(transitions, slopes, curvatures, walls, likeliest, effects, freedom, noise)
 
 
-def _hessians(future: CostToGo, stance: Stance, unit: Array) -> Float[Array, "K+1 n n"]:
+def hessians_to_go(future: CostToGo, stance: Stance, unit: Array) -> Float[Array, "K+1 n n"]:
     """A Riccati recursion in which later weights may shift, at a price in step with their own rounding."""
     curvatures = future.curvatures + stance.caution * unit * future.walls
 
@@ -133,44 +132,3 @@ def _hessians(future: CostToGo, stance: Stance, unit: Array) -> Float[Array, "K+
 
     data = (future.transitions, curvatures[:-1], future.freedom)
     return jnp.concatenate([lax.scan(step, curvatures[-1], data, reverse=True)[1], curvatures[-1:]])
-
-
-def least_cost(judge: Judge, table: ModeTable, future: CostToGo, stance: Stance) -> Guide:
-    """Rates a path by the constraints it broke, then by its true cost so far and the modelled cost to go."""
-    mixture, model, (steps, groups, _) = judge.mixture, judge.mixture.model, table.shares.shape
-    hessians, quadrature = _hessians(future, stance, judge.scale / steps), node_weights(model.times)
-    # Simplices that are not yet decided hold their likeliest mode, and count as if relaxed.
-    held = jnp.take_along_axis(future.effects, table.shares.argmax(2)[..., None, None], 2)[:, :, 0]
-    undecided = lax.cumsum(held, 1, reverse=True) - held
-    constraint_prices = jnp.where(stance.lenient, mixture.costates - future.slopes, 0)
-
-    def extend(
-        state: tuple[Array, ...], k: Array, g: Array, mode: Array, release: Array
-    ) -> tuple[Any, Rating]:
-        x, u, spent, missed = state
-        u = jnp.where(
-            mixture.modes.owner == g, table.controls[k, mode], jnp.where(g == 0, future.likeliest[k], u)
-        )
-        result = _advanced(mixture, k, x, u) - undecided[k, g]
-        t, following, last = model.times[k + 1], result[:-1], k == steps - 1
-        error = following - mixture.states[k + 1]
-
-        penalty = quadrature[k + 1] * model.node_penalty(t, following)
-        penalty += jnp.where(last, model.final_penalty(t, following), 0)
-        cost = spent + result[-1] + jnp.where(stance.lenient, constraint_prices[k + 1] @ error, penalty)
-        to_go = future.slopes[k + 1] @ error + error @ hessians[k + 1] @ error / 2
-        score = cost + jnp.where(last & ~stance.lenient, model.final_cost(t, following), to_go)
-
-        excess = judge.allowances.excess(model, t, following)
-        excess = jnp.maximum(excess, jnp.where(last, judge.allowances.excess(model, t, following, True), 0))
-        strayed = jnp.maximum(safe_norm(error) / jnp.maximum(judge.tolerance, 1e-30) - 1, 0)
-        miss = jnp.maximum(missed, jnp.where(stance.lenient, 0, excess + strayed / (1 + strayed)))
-        state = either(g == groups - 1, (following, u, cost, miss), (x, u, spent, missed))
-        score = jnp.where(jnp.isfinite(following).all(), score, jnp.inf)
-        return state, Rating(miss, score, fingerprint(error / future.noise))
-
-    moves, zero = future.effects[..., :-1], jnp.zeros_like(judge.scale)
-    regret = future.effects[..., -1] + jnp.einsum("kgci,ki->kgc", moves, mixture.costates[1:])
-    regret += jnp.einsum("kgci,kij,kgcj->kgc", moves, hessians[1:], moves) / 2
-    appeal = jnp.where(table.shares > 0.05, jnp.inf, -regret)
-    return Guide((mixture.x0, future.likeliest[0], zero, zero), extend, appeal, judge.switch_price)

@@ -5,8 +5,10 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ..analysis.binding import bind, cast
 from ..analysis.model import Model
@@ -16,11 +18,13 @@ from ..derivatives.implicit import frozen_unless
 from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
+from ..sets import Set
 from ..solving.solution import Solution
 from .admissible import unless_admissible
 from .mixture import as_mixture
 from .plan import Method, Plan, plan_of
 from .search import Search
+from .sum_up import Limited
 
 
 @jax.custom_jvp
@@ -43,19 +47,28 @@ def _synthesized(
     model: Model, solution: Solution, method: Method, restricted: Stage | None, roles: ControlStructure
 ) -> Plan:
     model, solution = frozen_unless(solution.ok, (dataclasses.replace(model, times=solution.times), solution))
-    mixture = as_mixture(model, roles, solution)
+    searched = model if method.chooses_cells else model.stated
+    if model.stop == "best":
+        assert solution.stop_time is not None
+        # The methods plan up to the relaxed stop. The plan's own cost is that of its own best stop.
+        node = (solution.times < solution.stop_time).sum()
+        times = jnp.minimum(solution.times, solution.stop_time)
+        searched = dataclasses.replace(searched, times=times, horizon=node, stop="end")
+        restricted = restricted and restricted.until(node)
+    mixture = as_mixture(searched, roles, solution)
     # A choice among finitely many controls is locally constant, so the simulation has the whole derivative.
-    locally_constant = method.on_grid and not model.controls.freedom
+    locally_constant = method.on_grid and not model.controls.freedom and restricted is None
     fixed, method, restricted = (lax.stop_gradient if locally_constant else _underived)(
         (mixture, method, restricted)
     )
     schedule = method.schedule(fixed, restricted)
     if method.on_grid:
-        schedule = unless_admissible(fixed, method, schedule)
-    if locally_constant:
-        controls = jax.vmap(model.controls.project)(schedule.controls)
-        schedule = schedule._replace(times=model.times, controls=controls)
-    return plan_of(mixture, schedule, method.allowed_deviation)
+        schedule = unless_admissible(fixed, method, schedule)._replace(times=model.times)
+    if locally_constant or searched.pieces is not None:
+        steps = jnp.arange(len(schedule.controls)) // (len(schedule.controls) // len(mixture.weights))
+        real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, schedule.controls)
+        schedule = schedule._replace(controls=jax.vmap(model.stated.controls.project)(real))
+    return plan_of(model.stated, mixture, schedule, method.allowed_deviation)
 
 
 @precise
@@ -91,7 +104,21 @@ def synthesize(problem: Problem, solution: Solution, method: Method | None = Non
         solution.controls.shape == (len(model.times) - 1, model.controls.dim),
         "`solution` has other steps or controls than `problem`. Pass the problem that was solved.",
     )
+    method = method_after(method, problem, x0.dtype)
     return plan_for(stage_of(model, x0, np.zeros((), x0.dtype)), solution, method)
+
+
+def method_after(method: Method, problem: Problem, dtype: Any) -> Method:
+    """A method's `previous` defaults to the problem's `previous_control`."""
+    if not isinstance(method, Limited) or problem.previous_control is None:
+        return method
+    return method.after(_nearest_control(*cast((problem.controls, problem.previous_control), dtype)))
+
+
+@jax.jit
+def _nearest_control(controls: Set, u: Array) -> Array:
+    """A measured `previous_control` may lie outside the set. Its mode is that of this point."""
+    return lax.stop_gradient(controls.project(u))
 
 
 def plan_for(stage: Stage, solution: Solution, method: Method) -> Plan:

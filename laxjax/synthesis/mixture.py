@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..analysis.allowances import ByConstraint, allowances_along
 from ..analysis.model import Model
 from ..analysis.roles import ControlStructure, Role
 from ..backend.arrays import require
@@ -25,7 +26,8 @@ def negligible(like: Array) -> float:
 class Mixture(eqx.Module):
     """Row `i` of `vertices` holds the `i`-th vertex of every simplex, each in its own components.
 
-    Every row lies in the control set. `model.times` is the solution's grid.
+    Every row lies in the control set. `model.times` is the solution's grid, with no length after the best
+    stop.
     """
 
     model: Model
@@ -37,6 +39,8 @@ class Mixture(eqx.Module):
     vertices: Float[Array, "K M m"]
     value: Float[Array, ""]
     ok: Bool[Array, ""]
+    #: Whether available vertices stand in for others, so that a mode with no vertex is unavailable.
+    has_stand_ins: bool = eqx.field(static=True)
 
     @property
     def lengths(self) -> Float[Array, " K"]:
@@ -53,24 +57,35 @@ class Mixture(eqx.Module):
         turnover = jnp.abs(self.costates[1:] * jnp.diff(self.states, axis=0)).sum()
         return jnp.maximum(jnp.maximum(jnp.abs(self.value), turnover), jnp.finfo(turnover.dtype).eps ** 2)
 
-    def rate(self, t: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
+    def allowances(self) -> ByConstraint:
+        model = self.model
+        moves = jnp.nan_to_num(jnp.abs(self.rates(self.vertices)[..., :-1]), posinf=0).max((1, 2))
+        controls = jax.vmap(lambda k, u: model.at(k).real(u))(jnp.arange(len(moves)), self.means)
+        return allowances_along(
+            model, model.times, self.states, controls, model.scheme.length(self.lengths) @ moves
+        )
+
+    def rate(self, k: Array, t: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
         """The velocity, and then the running cost."""
-        return jnp.append(*self.model.rates(t, x, u))
+        return jnp.append(*self.model.at(k).rates(t, x, u))
 
     def varied(self, fn: Callable[[Array], Array], base: Array, table: Array) -> Float[Array, "G M *out"]:
         """`fn` of `base` with one simplex's components taken from one row of `table`."""
         return jax.vmap(jax.vmap(fn))(jnp.where(self.modes.own[:, None], table[None], base[None, None]))
 
-    def mean_rate(self, t: Array, x: Array, weights: Array, vertices: Array) -> Float[Array, " n+1"]:
+    def mean_rate(self, k: Array, t: Array, x: Array) -> Float[Array, " n+1"]:
         """The rate under one step's weights. The simplices do not interact, so their effects add."""
-        rates = self.varied(lambda u: self.rate(t, x, u), vertices[0], vertices)
-        return rates[0, 0] + (weights[..., None] * (rates - rates[:, :1])).sum((0, 1))
+        rates = self.varied(lambda u: self.rate(k, t, x, u), self.vertices[k, 0], self.vertices[k])
+        return rates[0, 0] + (self.weights[k, ..., None] * (rates - rates[:, :1])).sum((0, 1))
 
     def rates(self, tables: Float[Array, "K M m"]) -> Float[Array, "K G M n+1"]:
         """The rate of each row of `tables` along the relaxed trajectory."""
-        return jax.vmap(lambda t, x, base, table: self.varied(lambda u: self.rate(t, x, u), base, table))(
-            self.model.times[:-1], self.states[:-1], self.vertices[:, 0], tables
-        )
+
+        def on_step(k: Array, t: Array, x: Array, base: Array, table: Array) -> Array:
+            return self.varied(lambda u: self.rate(k, t, x, u), base, table)
+
+        along = (self.model.times[:-1], self.states[:-1], self.vertices[:, 0], tables)
+        return jax.vmap(on_step)(jnp.arange(len(tables)), *along)
 
 
 def _chord(sphere: Sphere, u: Array) -> tuple[Float[Array, "2 m"], Float[Array, " 2"]]:
@@ -83,10 +98,10 @@ def _chord(sphere: Sphere, u: Array) -> tuple[Float[Array, "2 m"], Float[Array, 
     return jnp.stack([u + half, u - half]), jnp.full(2, 0.5, u.dtype)
 
 
-def _interval(model: Model, i: int, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+def _interval(model: Model, i: int, k: Array, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
     """The ends of component `i`'s range and their weights, if the cost is concave in it; or else `u[i]`."""
     lower, upper = (bound[i] for bound in model.controls.bounds())
-    concave = jax.hessian(lambda v: model.running_cost(t, x, u.at[i].set(v)))(u[i]) < 0
+    concave = jax.hessian(lambda v: model.at(k).running_cost(t, x, u.at[i].set(v)))(u[i]) < 0
     share = jnp.clip((u[i] - lower) / jnp.where(upper > lower, upper - lower, 1), 0, 1)
     return jnp.where(concave, jnp.stack([lower, upper]), u[i])[:, None], jnp.stack([1 - share, share])
 
@@ -98,15 +113,21 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution) -> Mix
         groups in (1, len(roles.groups)), "`solution` is of another problem. Pass the one that was solved."
     )
     weights = solution.weights.reshape(steps, groups, -1)
-    vertices = jnp.broadcast_to(solution.vertices, (steps, *solution.vertices.shape[-2:]))
-    vertices = vertices.reshape(*weights.shape, -1).sum(1)
+    vertices, chosen = solution.vertices, solution.carried.chosen
+    if chosen is not None and chosen.shape[-1] == model.controls.dim:
+        vertices = chosen.reshape(*chosen.shape[:-3], -1, chosen.shape[-1])
+    require(
+        vertices.shape[-1] == model.controls.dim,
+        "`solution` is of another problem. Pass the one that was solved.",
+    )
+    vertices = jnp.broadcast_to(vertices, (steps, *vertices.shape[-2:])).reshape(*weights.shape, -1).sum(1)
     simplex = {j: g for g, group in enumerate(roles.groups[:groups]) for j in group}
     for j in roles.having(Role.INPUT):
         own = roles.indices([j])
         if isinstance(part := parts[j], Sphere):
             ends, shares = jax.vmap(_chord, (None, 0))(part, solution.controls[:, own])
         elif own[0] in roles.doubtful:
-            path = (model.times[:-1], solution.states[:-1], solution.controls)
+            path = (jnp.arange(steps), model.times[:-1], solution.states[:-1], solution.controls)
             ends, shares = jax.vmap(functools.partial(_interval, model, own[0]))(*path)
         else:
             continue
@@ -115,18 +136,25 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution) -> Mix
         _, simplex[j], size = weights.shape
         vertices = vertices.at[:, :, own].set(ends[:, np.arange(size) % 2])
         weights = jnp.concatenate([weights, jnp.pad(shares, ((0, 0), (0, size - 2)))[:, None]], 1)
-    modes = Modes(model.controls, tuple(simplex.get(j, 0) for j in range(len(parts))), weights.shape[1])
+    modes = Modes(
+        model.controls, tuple(simplex.get(j, 0) for j in range(len(parts))), weights.shape[1], model.pieces
+    )
     # Continuous inputs meet their bounds only to the solver's tolerance.
     vertices = jax.vmap(jax.vmap(lambda u: modes.project(u, modes.of(u))))(vertices)
     weights = jnp.maximum(weights, 0)
     return Mixture(
         model,
         modes,
-        solution.carried.x0,
+        jnp.where(
+            np.isin(np.arange(len(solution.carried.x0)), model.free_initial),
+            solution.states[0],
+            solution.carried.x0,
+        ),
         solution.states,
         solution.costates,
         weights / weights.sum(2, keepdims=True),
         vertices,
         solution.value,
         solution.ok,
+        has_stand_ins=chosen is not None and not roles.replaceable,
     )

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .mixture import Mixture, negligible
+from .step_constraints import outputs_by_mode
 
 
 class ModeTable(NamedTuple):
@@ -18,6 +19,8 @@ class ModeTable(NamedTuple):
     controls: Float[Array, "K C m"]
     #: False for padding, and for a mode whose control repeats an earlier mode's.
     offered: Bool[Array, "K G C"]
+    #: False for a mode that is ruled out on the step, which is then not offered either.
+    available: Bool[Array, "K G C"]
     #: Whether every mode has the same effect, so that the choice does not matter.
     tied: Bool[Array, "K G"]
     #: The mode of each vertex.
@@ -42,7 +45,10 @@ def tabulate_modes(mixture: Mixture) -> ModeTable:
     centres = means(jnp.where(modes.own[None, :, None], mixture.vertices[:, None], 0)).sum(1)
     numbers = jnp.tile(jnp.arange(count, dtype=jnp.int32)[:, None], (1, modes.groups))
     controls = jax.vmap(lambda rows: jax.vmap(modes.project)(rows, numbers))(centres)
-    offered = modes_of(controls) == numbers.T[None]
+    available = jnp.ones(shares.shape, bool)
+    if mixture.has_stand_ins:
+        available = by_mode(jnp.ones_like(weights), vertex_modes) > 0
+    offered = available & (modes_of(controls) == numbers.T[None])
 
     rates = mixture.rates(jnp.concatenate([mixture.vertices, controls], 1))
     finite = jnp.nan_to_num(rates, posinf=0, neginf=0)
@@ -51,11 +57,16 @@ def tabulate_modes(mixture: Mixture) -> ModeTable:
     vertex_rates, own_rates = jnp.split(rates / jnp.where(spread > 0, spread, 1), [weights.shape[2]], 2)
     targets = means(vertex_rates)
     errors = own_rates - targets
+    tied = (jnp.ptp(own_rates, axis=2) <= small).all(-1) & jnp.isfinite(own_rates).all((2, 3))
+    if mixture.model.mixed_constraints:
+        values = outputs_by_mode(mixture, controls)
+        tied = tied & (values == values[:, :, :1]).all((2, 3))
     return ModeTable(
         shares,
         controls,
         offered,
-        (jnp.ptp(own_rates, axis=2) <= small).all(-1) & jnp.isfinite(own_rates).all((2, 3)),
+        available,
+        tied,
         vertex_modes,
         vertex_rates - jnp.take_along_axis(targets, vertex_modes[..., None], 2),
         errors.at[..., -1].max(0),  # a mean control that costs less than the mixture is no error

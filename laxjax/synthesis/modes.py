@@ -1,6 +1,5 @@
 """Numbers the discrete modes of each simplex, and projects onto the controls of a given mode."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -10,27 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..sets import Product, Set, Union, factors
-
-
-def _count(part: Set) -> int:
-    return math.prod(part.mode_counts)
-
-
-def _project_in_mode(part: Set, y: Array, mode: Array) -> Array:
-    if isinstance(part, Union):
-        starts = np.cumsum([0, *map(_count, part.sets)])[:-1].astype(np.int32)
-        members = zip(part.sets, starts, strict=True)
-        points = [_project_in_mode(member, y, (mode - start) % _count(member)) for member, start in members]
-        return jnp.stack(points)[(mode >= starts).sum() - 1]
-    if isinstance(part, Product):
-        pieces, stride = [], _count(part)
-        for member in part.sets:
-            stride //= _count(member)
-            pieces.append(_project_in_mode(member, y[: member.dim], mode // stride % _count(member)))
-            y = y[member.dim :]
-        return jnp.concatenate(pieces)
-    return jnp.asarray(part.extreme_points())[mode] if part.mode_counts else part.project(y)
+from ..analysis.pieces import Pieces
+from ..sets import Set, factors
+from ..sets.modes import mode_count, project_in_mode
 
 
 class Modes(eqx.Module):
@@ -40,6 +21,32 @@ class Modes(eqx.Module):
     #: The simplex of each factor of `controls`.
     simplices: tuple[int, ...] = eqx.field(static=True)
     groups: int = eqx.field(static=True)
+    #: If set, `controls` holds cells. Each cell is a mode here, and several make up one that the user stated.
+    pieces: Pieces | None = None
+
+    @property
+    def stated(self) -> "Modes":
+        if self.pieces is None:
+            return self
+        controls = self.pieces.stated
+        return Modes(controls, self.simplices[: len(factors(controls))], self.groups)
+
+    def as_stated(self, mode: Int[Array, "*batch G"], group: Array | None = None) -> Array:
+        """Numbers that are equal just where the stated modes are. With `group`, `mode` is that simplex's."""
+        if self.pieces is None:
+            return mode
+        strides, counts = self._strides()
+        table = np.tile(np.arange(counts.max(), dtype=np.int32), (self.groups, 1))
+        parts, first = factors(self.controls), len(factors(self.pieces.stated))
+        for j, kinked in zip(range(first, len(parts), 2), self.pieces.kinked, strict=True):
+            row = table[self.simplices[j]]
+            row -= row // strides[j] % mode_count(parts[j]) % kinked.pieces * strides[j]
+        groups = jnp.broadcast_to(np.arange(self.groups), mode.shape) if group is None else group
+        return jnp.asarray(table)[groups, mode]
+
+    def of_real(self, u: Float[Array, " m"]) -> Int[Array, " G"]:
+        """A mode whose stated mode is that of the real control `u`."""
+        return self.of(u if self.pieces is None else self.pieces.in_same_mode(u))
 
     @property
     def owner(self) -> np.ndarray:
@@ -66,8 +73,8 @@ class Modes(eqx.Module):
 
     def project(self, y: Float[Array, " m"], mode: Int[Array, " G"]) -> Float[Array, " m"]:
         """The control nearest to `y` in `mode`."""
-        sizes = np.array([_count(part) for part in factors(self.controls)], np.int32)
-        return self._each(_project_in_mode, y, mode[np.array(self.simplices)] // self._strides()[0] % sizes)
+        sizes = np.array([mode_count(part) for part in factors(self.controls)], np.int32)
+        return self._each(project_in_mode, y, mode[np.array(self.simplices)] // self._strides()[0] % sizes)
 
     def pick(self, table: Float[Array, "M m"], rows: Int[Array, " G"]) -> Float[Array, " m"]:
         """The control that takes each simplex's components from its own row of `table`."""
@@ -77,7 +84,7 @@ class Modes(eqx.Module):
         strides, counts = [], np.ones(self.groups, np.int32)
         for part, group in zip(factors(self.controls), self.simplices, strict=True):
             strides.append(counts[group])
-            counts[group] *= _count(part)
+            counts[group] *= mode_count(part)
         return np.array(strides, np.int32), counts
 
     def _each(self, fn: Callable[[Set, Array, Array], Array], y: Array, data: Array) -> Array:

@@ -57,7 +57,7 @@ class Nearest(Method):
         self.delta = None if delta is None else float(delta)
 
     def prepared(self, stage: Stage) -> tuple["Nearest", None]:
-        model, m = stage.model, stage.model.controls.dim
+        model, m = stage.model.stated, stage.model.stated.controls.dim
         net = self.net if self.delta is None else delta_net(model.controls, self.delta)
         if net is None:
             return self, None
@@ -72,6 +72,10 @@ class Nearest(Method):
                 require(inside, "`net` has a point outside `controls`. Build it with delta_net.")
         return Nearest(net), None
 
+    @property
+    def chooses_cells(self) -> bool:
+        return self.net is None
+
     def allows(self, mixture: Mixture, controls: Array) -> Array:
         """Only points of the net, or in each simplex one of its vertices."""
         if self.net is not None:
@@ -84,10 +88,10 @@ class Nearest(Method):
         if net is None:
             return Schedule(model.times, nearest_vertices(mixture))
 
-        def step(last: Array, data: tuple[Array, ...]) -> tuple[Array, Array]:
-            velocities = jax.vmap(lambda u: model.dynamics(data[0], data[1], u))(net)
+        def step(last: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            velocities = jax.vmap(lambda u: mixture.rate(*data, u))(net)[:, :-1]
             index = _closest(velocities - mixture.mean_rate(*data)[None, :-1], last)
             return index, net[index]
 
-        data = (model.times[:-1], mixture.states[:-1], mixture.weights, mixture.vertices)
+        data = (jnp.arange(len(mixture.weights)), model.times[:-1], mixture.states[:-1])
         return Schedule(model.times, lax.scan(step, jnp.int32(0), data)[1], _all_inside(model.controls, net))

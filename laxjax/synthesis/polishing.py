@@ -38,15 +38,18 @@ _SOLVER = ADMM(max_steps=300)
 
 def restriction(stage: Stage) -> Stage:
     """The problem on a fixed grid. A sphere gets vertices, or its control could move inside it."""
-    model, no_smoothing = stage.model, np.zeros((), stage.x0.dtype)
+    model, no_smoothing = stage.model.stated, np.zeros((), stage.x0.dtype)
     parts = list(factors(model.controls))
     spheres = {index: part for index, part in enumerate(parts) if isinstance(part, Sphere) and part.dim > 1}
-    if not spheres and model.final_time is None:
-        return dataclasses.replace(stage, smoothing=no_smoothing, checks_start=False)
-    for index, sphere in spheres.items():
-        parts[index] = Sphere(sphere.center, sphere.radius, 2 * sphere.dim)
-    model = dataclasses.replace(model, controls=Product(*parts), final_time=None)
-    return stage_of(model, stage.x0, no_smoothing, checks_start=False)
+    if spheres or model.final_time is not None:
+        for index, sphere in spheres.items():
+            parts[index] = Sphere(sphere.center, sphere.radius, 2 * sphere.dim)
+        fixed = dataclasses.replace(model, controls=Product(*parts), final_time=None)
+        stage = stage_of(fixed, stage.x0, no_smoothing, stretched=model.final_time is not None)
+    vertices = stage.vertices if stage.availability is None else stage.availability.listed
+    return dataclasses.replace(
+        stage, vertices=vertices, smoothing=no_smoothing, checks_start=False, availability=None
+    )
 
 
 def _inset(set: Set, margin: Array) -> Set:
@@ -67,19 +70,17 @@ def _inset(set: Set, margin: Array) -> Set:
 
 
 def _backed_off(judge: Judge, model: Model, margin: Array) -> Model:
-    def tightened(
-        items: tuple[TracedConstraint, ...], allowances: tuple[Array, ...]
-    ) -> tuple[TracedConstraint, ...]:
+    def tightened(items: tuple[TracedConstraint, ...], allowances: Array) -> tuple[TracedConstraint, ...]:
+        margins = iter(margin * allowances)
         return tuple(
-            dataclasses.replace(item, set=_inset(item.set, margin * allowance))
-            if item.penalty is None
-            else item
-            for item, allowance in zip(items, allowances, strict=True)
+            dataclasses.replace(item, set=_inset(item.set, next(margins))) if item.penalty is None else item
+            for item in items
         )
 
     return dataclasses.replace(
         model,
-        times=judge.mixture.model.times,
+        # Only a free final time changes the grid, and it never comes with a best stop.
+        times=judge.mixture.model.times if model.horizon is None else model.times,
         constraints=tightened(model.constraints, judge.allowances.path),
         terminal_constraints=tightened(model.terminal_constraints, judge.allowances.terminal),
     )
@@ -106,20 +107,25 @@ def _resolved(judge: Judge, stage: Stage, loop: _Round) -> tuple[Trial, Array, A
 
     vertices = jax.vmap(around)(centre.controls, centre.sequence)
     stage = dataclasses.replace(stage, model=_backed_off(judge, stage.model, loop.margin), vertices=vertices)
-    point = resting_point(stage)
+    stage = dataclasses.replace(stage, x0=centre.states[0])
+    point, n = resting_point(stage), len(stage.x0)
     point = dataclasses.replace(
         point,
-        states=centre.states,
+        states=point.states.at[:, :n].set(centre.states),
         inputs=point.inputs.at[:, : len(roles.inputs)].set(centre.controls[:, roles.inputs]),
         weights=point.weights if stage.structure.quadratic else (point.weights / 10).at[:, :, 0].add(0.9),
-        costates=point.costates if stage.structure.quadratic else judge.mixture.costates,
+        costates=point.costates
+        if stage.structure.quadratic
+        else point.costates.at[:, :n].set(judge.mixture.costates),
     )
     status = jnp.where(loop.running, RUNNING, Status.INVALID_INPUT).astype(jnp.int32)
     result = optimise(stage, _SOLVER, Start(point, status))
     means = (result.point.weights[..., None] * vertices).sum((1, 2)) + jax.vmap(stage.embed)(
         result.point.inputs
     )
-    return judge.trial(jax.vmap(modes.project)(means, centre.sequence)), result.errors.value, result.status
+    start = result.point.states[0, :n] if stage.model.free_initial else None
+    found = judge.trial(jax.vmap(modes.project)(means, centre.sequence), start=start)
+    return found, result.errors.value, result.status
 
 
 def _polished(judge: Judge, stage: Stage, start: Trial, rival: Trial, wanted: Array) -> Trial:

@@ -11,8 +11,9 @@ from ..backend.arrays import Numbers
 from ..backend.serial import one_by_one_on_cpu
 from ..relaxation.stage import Stage
 from .beam import beam
-from .cost_to_go import Stance, cost_to_go, least_cost
+from .cost_to_go import Stance, cost_to_go
 from .judging import Judge, Trial, best_of
+from .least_cost import least_cost
 from .mixture import Mixture
 from .mode_table import ModeTable, realise, tabulate_modes
 from .nearest import nearest_vertices
@@ -62,12 +63,15 @@ class Search(Limited):
         return jnp.inf if self.tolerance is None else self.tolerance
 
     def prepared(self, stage: Stage) -> tuple[Method, Stage | None]:
-        return super().prepared(stage)[0], restriction(stage) if stage.model.controls.freedom else None
+        continuous = stage.model.controls.freedom or stage.model.free_initial
+        return super().prepared(stage)[0], restriction(stage) if continuous else None
 
     def schedule(self, mixture: Mixture, restricted: Stage | None) -> Schedule:
-        return self.reviewed(mixture, one_by_one_on_cpu(Search._best)(self, mixture, restricted))
+        controls, start = one_by_one_on_cpu(Search._best)(self, mixture, restricted)
+        return self.reviewed(mixture, controls, start if mixture.model.free_initial else None)
 
-    def _best(self, mixture: Mixture, restricted: Stage | None) -> Array:
+    def _best(self, mixture: Mixture, restricted: Stage | None) -> tuple[Array, Array]:
+        """The controls and the first state."""
         table, judge = tabulate_modes(mixture), Judge.of(mixture, self.limits, self.allowed_deviation)
         discrete = table.shares.shape[2] > 1
         sequences = sum_up_modes(mixture, table, self.limits, SUM_UP_WIDTH)[None]
@@ -80,11 +84,14 @@ class Search(Limited):
             # Shifting judges modes by controls that are about to change, so the originals stay in.
             best = polish(judge, table, restricted, _ahead_of(best, trials))
         # Whatever those steps did, no candidate is better than the plan.
-        return best_of(_ahead_of(best, trials)).controls
+        best = best_of(_ahead_of(best, trials))
+        return best.controls, best.states[0]
 
     def _searched(self, judge: Judge, table: ModeTable) -> Int[Array, "searches K G"]:
         mixture, future = judge.mixture, cost_to_go(judge.mixture, table)
-        lenient = jnp.array([mixture.model.controls.freedom > 0, False, False])
+        lenient = jnp.array(
+            [mixture.model.controls.freedom > 0 or bool(mixture.model.free_initial), False, False]
+        )
         recovery, caution = jnp.array([_RECOVERY, _CAUTION], judge.scale.dtype)
         return lax.map(
             lambda stance: beam(

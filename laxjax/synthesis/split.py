@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.arrays import require
+from ..problem import Discrete
+from ..relaxation.stage import Stage
 from .mixture import Mixture, negligible
 from .plan import Method, Schedule
 
@@ -17,6 +20,13 @@ class Split(Method):
     """
 
     on_grid: ClassVar[bool] = False
+
+    def prepared(self, stage: Stage) -> tuple[Method, None]:
+        require(
+            not isinstance(stage.model.scheme, Discrete),
+            "Split() divides the steps, which Discrete() cannot. Pass Search(), SumUp() or Nearest().",
+        )
+        return self, None
 
     def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
         def divide(start: Array, end: Array, weights: Array, vertices: Array) -> tuple[Array, Array]:

@@ -1,14 +1,16 @@
 """Sum-up rounding (Sager, Bock and Diehl), and its counterpart under limits on switching."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..backend.arrays import require
+from ..backend.arrays import Numbers, require
 from ..relaxation.stage import Stage
 from .beam import Guide, Rating, beam, fingerprint
 from .mixture import Mixture, negligible
@@ -32,15 +34,24 @@ class Limited(Method):
         )
 
     def prepared(self, stage: Stage) -> tuple[Method, Any]:
-        self.limits.check(stage.model.controls)
+        self.limits.check(stage.model.stated.controls)
         return self, None
+
+    def after(self, previous: Numbers) -> "Limited":
+        """With `previous` as the control before the horizon, unless it has its own."""
+        if self.limits.previous is not None:
+            return self
+        limits = dataclasses.replace(self.limits, previous=previous, resumed=np.array(True))
+        return eqx.tree_at(
+            lambda method: method.limits, self, limits, is_leaf=lambda node: node is self.limits
+        )
 
     def allows(self, mixture: Mixture, controls: Array) -> Array:
         sequence = jax.vmap(mixture.modes.of)(controls)
         return self.limits.review(mixture.modes, mixture.model.times, sequence)[1]
 
-    def reviewed(self, mixture: Mixture, controls: Array) -> Schedule:
-        return Schedule(mixture.model.times, controls, self.allows(mixture, controls))
+    def reviewed(self, mixture: Mixture, controls: Array, start: Array | None = None) -> Schedule:
+        return Schedule(mixture.model.times, controls, self.allows(mixture, controls), start)
 
 
 def _greedy(mixture: Mixture, table: ModeTable, limits: SwitchLimits, lengths: Array) -> Int[Array, "K G"]:
@@ -50,7 +61,7 @@ def _greedy(mixture: Mixture, table: ModeTable, limits: SwitchLimits, lengths: A
         owed, last = carry
         owed = owed + lengths[k][:, None] * table.shares[k]
         mode = jnp.where(table.offered[k], owed, -jnp.inf).argmax(1).astype(jnp.int32)
-        mode = jnp.where(table.tied[k], last, mode)
+        mode = jnp.where(table.tied[k] & table.available[k, np.arange(len(last)), last], last, mode)
         return (owed - lengths[k][:, None] * jax.nn.one_hot(mode, count, dtype=owed.dtype), mode), mode
 
     # Steps at the start on which the mode does not matter take the first mode that does.
@@ -70,18 +81,19 @@ def _least_error(table: ModeTable, lengths: Array) -> Guide:
     def extend(
         state: tuple[Array, ...], k: Array, g: Array, mode: Array, release: Array
     ) -> tuple[Any, Rating]:
-        served, peak, squares = state
+        served, peak, squares, unavailable = state
+        unavailable = unavailable + ~table.available[k, g, mode]
         chosen = jax.nn.one_hot(mode, count, dtype=due.dtype)
         committed = due[release, g] - served[g] - (clock[release, g] - clock[k, g]) * chosen
         served = served.at[g].add(lengths[k, g] * chosen)
         owed = due[k + 1, g] - served[g]
         peak, squares = jnp.maximum(peak, jnp.abs(owed).max()), squares + owed @ owed / steps
         score = jnp.maximum(peak, jnp.abs(committed).max()) + small * squares
-        return (served, peak, squares), Rating(0 * score, score, fingerprint(served))
+        return (served, peak, squares, unavailable), Rating(unavailable, score, fingerprint(served))
 
     zero = jnp.zeros((), due.dtype)
     soon = due[jnp.minimum(jnp.arange(steps) + 8, steps)] - due[jnp.maximum(jnp.arange(steps) - 8, 0)]
-    return Guide((jnp.zeros_like(due[0]), zero, zero), extend, soon, small / steps)
+    return Guide((jnp.zeros_like(due[0]), zero, zero, zero), extend, soon, small / steps)
 
 
 def sum_up_modes(mixture: Mixture, table: ModeTable, limits: SwitchLimits, width: int) -> Int[Array, "K G"]:
@@ -100,7 +112,7 @@ class SumUp(Limited):
     Args:
         min_dwell: The least time between switches. The end of the horizon may cut the last mode short.
         max_switches: The most switches, one away from `previous` included.
-        previous: The control that was applied just before the horizon.
+        previous: The control that was applied just before the horizon; by default, `previous_control`.
         elapsed: How long the mode of `previous` has been active. By default, long enough to leave it.
         width: The number of paths that the search keeps.
     """

@@ -25,8 +25,8 @@ def as_limit(value: Any, name: str) -> Numbers | None:
 
 def contains(controls: Set, u: Array) -> Bool[Array, ""]:
     """Whether `u` lies in the set, to the rounding of single precision."""
-    lower, upper = controls.bounds()
-    size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    size = jnp.abs(jnp.stack(controls.bounds())).max(0)
+    size = jnp.where(jnp.isfinite(size), size, jnp.abs(u))
     return (jnp.abs(u - controls.project(u)) <= 1e-6 * size + negligible(u) ** 2 * size.max()).all()
 
 
@@ -78,7 +78,7 @@ class SwitchLimits(eqx.Module):
 
     def start(self, modes: Modes, t0: Array) -> tuple[Int[Array, " G"], Float[Array, ""]]:
         """The mode before the horizon, and when it began."""
-        mode = jnp.zeros(modes.groups, jnp.int32) if self.previous is None else modes.of(self.previous)
+        mode = jnp.zeros(modes.groups, jnp.int32) if self.previous is None else modes.of_real(self.previous)
         return mode, t0 - jnp.where(self.resumed, self.elapsed, 0)
 
     def release(self, times: Array, since: Array, switches: Array) -> Array:
@@ -97,11 +97,12 @@ class SwitchLimits(eqx.Module):
         """The number of switches, one from `previous` included, and whether the limits are met."""
         before, since = self.start(modes, times[0])
         first = jnp.where(self.resumed, before, sequence[0])
-        changed = (sequence != jnp.concatenate([first[None], sequence[:-1]])).any(1)
+        stated = modes.as_stated(jnp.concatenate([first[None], sequence]))
+        changed = (stated[1:] != stated[:-1]).any(1)
         entered = lax.cummax(jnp.append(since, jnp.where(changed, times[:-1], -jnp.inf)))[:-1]
         met = (~changed | (times[:-1] >= self.release(times, entered, jnp.cumsum(changed) - 1))).all()
         for number in (self.min_dwell, self.max_switches, self.elapsed):
             met &= True if number is None else number >= 0
         if self.previous is not None:
-            met &= contains(modes.controls, self.previous) | ~self.resumed
+            met &= contains(modes.stated.controls, self.previous) | ~self.resumed
         return changed.sum(), met

@@ -52,7 +52,7 @@ def analyse(fn: Traced, varying: Bool[np.ndarray, " inputs"]) -> Facts:
     count = sum(math.prod(graph.types[i][0]) for i in graph.inputs[len(fn.consts) :])
     if mask.shape != (count,):
         raise ValueError(f"`varying` must have shape ({count},), one entry per input; got {mask.shape}.")
-    consts = [v.concrete(const) for const in fn.consts]
+    consts = [None if const is None else v.concrete(const) for const in fn.consts]
     digests = tuple(None if c is None else hashlib.blake2b(c.tobytes()).digest() for c in consts)
     return _analyse(graph, mask.tobytes(), Keyed(digests, consts))
 

@@ -91,7 +91,11 @@ def line_search(
     A trial outside a function's domain gives NaN, and so fails. Where dynamics or constraints are curved,
     a full step need only beat the worst recent point, or the curvature would cut Newton's steps short.
     """
-    worst = merit.present if stage.structure.affine else (merit.history @ merit.weights).max()
+    worst = (
+        merit.present
+        if stage.structure.affine and not stage.structure.curved_rows
+        else (merit.history @ merit.weights).max()
+    )
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length = state[0] / 2

@@ -30,6 +30,8 @@ _MAX_ROUNDS = 300
 # The weight of the proximal term and the price of slack, each in units of the program's own scales.
 _FIRST_PROXIMITY, _LAST_PROXIMITY = 1e-3, 1e8
 _FIRST_PRICE, _LAST_PRICE = 10.0, 1e5
+# A feasible value this many times the first scale of the cost below zero counts as unbounded.
+_RUNAWAY = 1e12
 
 
 class _Round(NamedTuple):
@@ -81,13 +83,17 @@ def _with_gradual_duration(program: QuadraticProgram) -> QuadraticProgram:
     return dataclasses.replace(program, blocks=tuple(map(limited, program.blocks)))
 
 
-def _verdict(loop: _Round, found: Assessment, warm: Array, solver: Solver, tol: Array) -> Array:
+def _verdict(
+    loop: _Round, found: Assessment, warm: Array, solver: Solver, tol: Array, may_run_away: bool
+) -> Array:
     errors, first = found.errors, loop.number == 0
     slow = first | ~(errors.gap < 0.5 * loop.result.errors.gap)
     ended = jnp.where(loop.proximity > _LAST_PROXIMITY, Status.STALLED, RUNNING)
     ended = jnp.where(
         (loop.result.steps >= solver.max_steps) | (loop.number >= _MAX_ROUNDS), Status.MAX_STEPS, ended
     )
+    runaway = ~first & (errors.value < -_RUNAWAY * loop.unit) & (errors.primal <= tol) & may_run_away
+    ended = jnp.where(runaway, Status.UNBOUNDED, ended)
     good = errors.within(tol, (ended != RUNNING) | errors.settled_since(loop.result.errors))
     solved = warm & (errors.polished(tol) | (good & (slow | (ended != RUNNING))))
     status = jnp.where((found.status == Status.INVALID_INPUT) & ~first, Status.STALLED, found.status)
@@ -137,7 +143,7 @@ def _round(stage: Stage, solver: Solver, start: Start, loop: _Round) -> _Round:
     program = expand(stage, _scaled_duals(point, loop.trusted.astype(tol.dtype)))
     found = assess(program, Start(point, loop.result.status), tol)
     warm = ~first if start.warm is None else ~first | start.warm
-    status = _verdict(loop, found, warm, solver, tol)
+    status = _verdict(loop, found, warm, solver, tol, program.has_free_variables)
     merit = loop.merit.at_reference(program, found.scales.rows, first)
     loop = loop._replace(unit=jnp.where(first, found.scales.cost, loop.unit), merit=merit)
 

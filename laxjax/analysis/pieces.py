@@ -1,0 +1,196 @@
+"""Functions that are piecewise affine in one continuous control, as a two-way tariff is.
+
+The control's range in each mode is cut at the kinks into cells. In a cell every function is affine, so its
+two ends are exact vertices. The solver and the searches choose a cell and a fraction of it, which are two
+more components of the control; the factors that they stand for are held at zero.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..backend.arrays import precise, with_entries
+from ..sets import Box, Finite, Product, Set, factors
+from ..sets.modes import discrete_components, in_every_mode, is_made_of_boxes, mode_count, mode_number
+from .masks import any_along, varying
+from .prover import analyse
+from .switches import between_kinks, switches, traced_switches
+from .tracing import Traced
+
+# Past this many cells in a mode, the factor is refined as a curved one is.
+_MOST_PIECES = 32
+# Where a function may jump, a cell ends this many ulps short of the kink, on its own side of it.
+_GAP_ULPS = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Kinked:
+    """Factors of the control set that have one degree of freedom between them, and the kinks along it."""
+
+    factors: tuple[int, ...]
+    components: tuple[int, ...]
+    #: The switches that it moves, by depth: for each, a function and an element of that function's switches.
+    levels: tuple[tuple[tuple[int, int], ...], ...]
+    jumps: bool
+    pointwise: bool
+
+    @property
+    def pieces(self) -> int:
+        intervals = int(np.prod([1 + len(level) for level in self.levels]))
+        return 2 * intervals - 1 if self.pointwise else intervals
+
+    def set_in(self, controls: Set) -> Set:
+        parts = factors(controls)
+        return Product(*(parts[j] for j in self.factors))
+
+
+def find_kinks(
+    functions: Sequence[Traced], part: Set, chosen: Sequence[int], components: Sequence[int], timed: bool
+) -> Kinked | None:
+    """Proves the functions piecewise affine in `part`, with kinks that move with time only if `timed`."""
+    if part.freedom != 1 or not is_made_of_boxes(part):
+        return None
+    _, (n,), (m,) = (argument.shape for argument in functions[0].arguments)
+    continuous = varying(n, m, u=np.array(components)[~discrete_components(part)])
+    allowed = varying(n, m, t=timed, u=components)
+    found: dict[int, list[tuple[int, int]]] = {}
+    jumps = pointwise = False
+    for index, fn in enumerate(functions):
+        if analyse(fn, continuous).degree <= 1:
+            continue
+        values, static = traced_switches(fn)
+        depends = analyse(values, np.ones_like(allowed)).depends
+        moved = any_along(depends[:, continuous], 1)
+        affine = analyse(between_kinks(fn, len(moved)), np.pad(continuous, (0, len(moved)))).degree <= 1
+        if not affine or depends[moved][:, ~allowed].any():
+            return None
+        for element in np.flatnonzero(moved).tolist():
+            found.setdefault(int(static.depths[element]), []).append((index, element))
+        jumps |= bool(static.jumps[moved].any())
+        pointwise |= bool(static.pointwise[moved].any())
+    levels = tuple(tuple(found[depth]) for depth in sorted(found))
+    kinked = Kinked(tuple(chosen), tuple(components), levels, jumps, pointwise)
+    return kinked if levels and kinked.pieces <= _MOST_PIECES else None
+
+
+class _Segment(NamedTuple):
+    """A mode: the whole controls `base + c axis`, for `c` from `lower` to `upper`."""
+
+    base: Array
+    axis: Array
+    lower: Array
+    upper: Array
+
+
+def _breakpoints(functions: Sequence[Traced], kinked: Kinked, t: Array, x: Array, segment: _Segment) -> Array:
+    """The ends of the segment and every kink between them, in order. A kink outside it lands on an end."""
+
+    def roots(level: tuple[tuple[int, int], ...], left: Array, right: Array) -> Array:
+        """Earlier levels have no kink from `left` to `right`, so this one's switches are affine there."""
+        found = []
+        for index in sorted({index for index, _ in level}):
+            fn, elements = functions[index], np.array([element for i, element in level if i == index])
+
+            def values(c: Array, signs: Array | None, fn: Traced = fn) -> Array:
+                return switches(fn, (t, x, segment.base + c * segment.axis), signs).values
+
+            signs = jnp.sign(jax.lax.stop_gradient(values((left + right) / 2, None)))
+            # From zero if it lies between, which makes the root of `u - c` exactly `c`.
+            origin = jax.lax.stop_gradient(jnp.clip(0, left, right))
+            value, slope = jax.jvp(lambda c, f=values, s=signs: f(c, s), (origin,), (jnp.ones_like(origin),))
+            crosses = (slope[elements] != 0) & jnp.isfinite(value[elements])
+            value, slope = jnp.where(crosses, value[elements], 0), jnp.where(crosses, slope[elements], 1)
+            root = origin - value / slope
+            found.append(jnp.where(~crosses | (root <= left), left, jnp.where(root >= right, right, root)))
+        return jnp.concatenate(found)
+
+    points = jnp.stack([segment.lower, segment.upper])
+    for level in kinked.levels:
+        inner = jax.vmap(lambda left, right, level=level: roots(level, left, right))(points[:-1], points[1:])
+        points = jnp.sort(jnp.concatenate([points, inner.reshape(-1)]))
+    return points
+
+
+def _cells(kinked: Kinked, points: Array) -> Float[Array, "pieces 2"]:
+    lower, upper = points[:-1], points[1:]
+    if kinked.jumps:
+        gap = _GAP_ULPS * jnp.finfo(points.dtype).eps * jax.lax.stop_gradient(jnp.abs(points).max())
+        inner = np.arange(len(lower)) > 0
+        lower = jnp.where(lower + gap * inner < points[-1], lower + gap * inner, points[-1])
+        upper = jnp.where(upper - gap * inner[::-1] > lower, upper - gap * inner[::-1], lower)
+    cells = jnp.stack([lower, upper], 1)
+    return jnp.concatenate([cells, jnp.tile(points[1:-1, None], (1, 2))]) if kinked.pointwise else cells
+
+
+def _ends(functions: Sequence[Traced], kinked: Kinked, controls: Set, times: Array, x: Array) -> Array:
+    part, own = kinked.set_in(controls), np.array(kinked.components)
+    first, last = (in_every_mode(part, side) for side in part.bounds())
+    placed = (np.arange(controls.dim)[:, None] == own[None]).astype(x.dtype)
+
+    def in_mode(k: Array, t: Array, first: Array, last: Array) -> Array:
+        axis = (first != last).astype(x.dtype)
+        base = first * (1 - axis)
+        segment = _Segment(placed @ base, placed @ axis, first @ axis, last @ axis)
+        cells = _cells(kinked, _breakpoints([fn.at(k) for fn in functions], kinked, t, x, segment))
+        return base[None, None] + cells[:, :, None] * axis[None, None]
+
+    steps = jnp.arange(len(times) - 1)
+    ends = jax.vmap(jax.vmap(in_mode, (None, None, 0, 0)), (0, 0, None, None))(steps, times[:-1], first, last)
+    return ends.reshape(len(steps), -1, 2, len(own))
+
+
+class Pieces(eqx.Module):
+    #: The control set as the user stated it.
+    stated: Set
+    #: For each of `kinked`, the two ends of each cell: on every step, or after `at` on one.
+    ends: tuple[Float[Array, "*K cells 2 components"], ...]
+    kinked: tuple[Kinked, ...] = eqx.field(static=True)
+
+    def at(self, k: Int[Array, ""] | int) -> "Pieces":
+        ends = tuple(jax.lax.dynamic_index_in_dim(table, k, keepdims=False) for table in self.ends)
+        return Pieces(self.stated, ends, self.kinked)
+
+    def real(self, v: Array) -> Float[Array, " m"]:
+        """The control that `v` stands for."""
+        m = self.stated.dim
+        u = jnp.asarray(v[:m])
+        for index, (kinked, ends) in enumerate(zip(self.kinked, self.ends, strict=True)):
+            lower, upper = ends[jnp.round(v[m + 2 * index]).astype(jnp.int32)]
+            fraction = v[m + 2 * index + 1]
+            own = jnp.where(lower == upper, lower, (1 - fraction) * lower + fraction * upper)
+            u = with_entries(u, kinked.components, own)
+        return u
+
+    def in_same_mode(self, u: Float[Array, " m"]) -> Array:
+        """A choice of cells that has the discrete modes of the real control `u`."""
+        choices = []
+        for kinked in self.kinked:
+            mode = mode_number(kinked.set_in(self.stated), u[np.array(kinked.components)])
+            choices += [(mode * kinked.pieces).astype(u.dtype), jnp.zeros((), u.dtype)]
+        held = np.isin(np.arange(len(u)), [i for kinked in self.kinked for i in kinked.components])
+        return jnp.concatenate([jnp.where(held, 0, u), jnp.stack(choices)])
+
+
+def cell_controls(controls: Set, kinked: Sequence[Kinked], dtype: np.dtype) -> Set:
+    """The set that the solver chooses from: the other factors in their places, then cells and fractions."""
+    parts = list(factors(controls))
+    for item in kinked:
+        cells = mode_count(item.set_in(controls)) * item.pieces
+        parts += [Finite(np.arange(cells, dtype=dtype)), Box(np.zeros(1, dtype), np.ones(1, dtype))]
+        for j in item.factors:
+            parts[j] = Finite(np.zeros((1, parts[j].dim), dtype))
+    return Product(*parts)
+
+
+@eqx.filter_jit
+@precise
+def cut(functions: list[Traced], kinked: tuple[Kinked, ...], controls: Set, times: Array, x: Array) -> Pieces:
+    """The cells on every step. Any state `x` serves, since no kink depends on it."""
+    x = jax.lax.stop_gradient(x)
+    return Pieces(controls, tuple(_ends(functions, item, controls, times, x) for item in kinked), kinked)

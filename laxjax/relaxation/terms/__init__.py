@@ -1,0 +1,29 @@
+"""What a stage holds besides the flow of its dynamics: a term for each kind of constraint or cost."""
+
+from ...analysis.model import Model
+from ...analysis.structure import Structure
+from .base import Node, StepView, Term
+from .changes import ChangeMeans, ChangeTable
+from .ends import Boundary, Duration, Ending, WorstStop
+from .hull import ModeHull
+from .path import InputBounds, MixedConstraints, StateConstraints
+
+__all__ = ["Duration", "Node", "StepView", "Term", "terms_of"]
+
+
+def terms_of(model: Model, structure: Structure) -> list[Term]:
+    """In the order of their states, variables and rows."""
+    terms: list[Term] = [Duration(model, structure)] if structure.free_time else []
+    terms += [kind(model, structure) for kind in (InputBounds, Ending, StateConstraints)]
+    if model.boundary_constraints:
+        terms.append(Boundary(model, structure))
+    if model.mixed_constraints:
+        terms.append(MixedConstraints(model, structure))
+        terms += [ModeHull(model, structure, hull) for hull in structure.mixed.hulls]
+    if structure.changes is not None:
+        terms += [ChangeTable(model, structure, table) for table in structure.changes.tables]
+        terms.append(ChangeMeans(model, structure))
+    if model.stop == "worst":
+        # It takes over the cost of all the others.
+        terms.append(WorstStop(model, structure))
+    return terms

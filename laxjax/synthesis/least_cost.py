@@ -1,0 +1,133 @@
+"""The guide of the default method's beam searches: true figures so far, and a model of what is to come."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..analysis.allowances import excess
+from ..analysis.model import distances, hard, penalty
+from ..analysis.rollout import step_terms
+from ..backend.arrays import either, safe_norm
+from .beam import Guide, Rating, fingerprint
+from .cost_to_go import CostToGo, Stance, advanced, hessians_to_go
+from .judging import Judge
+from .mode_table import ModeTable
+from .step_constraints import Ranges, outputs, ranges_of
+
+
+class _Walk(NamedTuple):
+    """A path of the beam, as of its last whole step, and the step's control so far."""
+
+    x: Array
+    u: Array
+    spent: Array
+    missed: Array
+    #: The last real control, if changes count; and the worst cost of stopping so far, if that is the cost.
+    before: Array | None
+    peak: Array | None
+    #: How far the simplices decided so far can move the constraints on the control, if there are any.
+    room: Array | None
+
+
+def _step_figures(
+    judge: Judge, ranges: Ranges | None, stance: Stance, walk: _Walk, k: Array, g: Array, mode: Array
+) -> tuple[_Walk, Array, Array]:
+    """What the step's control costs and misses besides its flow. `walk.u` holds the new mode."""
+    mixture, allowances = judge.mixture, judge.allowances
+    model, t, decided = mixture.model.at(k), mixture.model.times[k], g == mixture.modes.groups - 1
+    u = model.real(walk.u)
+    follows = (k > 0) | model.changes.resumed if model.changes else jnp.array(False)
+    terms = step_terms(
+        model, t, mixture.lengths[k], walk.x, u, u if walk.before is None else walk.before, follows
+    )
+    miss = jnp.where(decided & ~stance.lenient, excess(terms.change, allowances.change), 0)
+    if ranges is not None and walk.room is not None:
+        room = jnp.where(g == 0, 0, walk.room) + ranges.within[k, g, mode]
+        values = outputs(model, t, walk.x, walk.u)
+        reachable = ranges.miss(mixture, allowances.mixed, values, room + ranges.undecided[k, g])
+        exact = 0 if model.controls.freedom else jnp.where(decided, excess(terms.mixed, allowances.mixed), 0)
+        miss = jnp.maximum(miss, jnp.where(mixture.lengths[k] > 0, jnp.maximum(reachable, exact), 0))
+        walk = walk._replace(room=room)
+    if walk.before is not None:
+        walk = walk._replace(before=jnp.where(decided, u, walk.before))
+    return walk, terms.cost, miss
+
+
+def _node_figures(judge: Judge, node: Array, x: Array, last: Array) -> tuple[Array, Array]:
+    """The soft constraints' cost at a node, and the hard ones' excess."""
+    mixture, allowances = judge.mixture, judge.allowances
+    model, t = mixture.model.at(node), mixture.model.times[node]
+    weight = jnp.add(*model.scheme.node_weights(model.times))[node]
+    ending = model.final_penalty(t, x) + penalty(model.boundary_constraints, t, mixture.x0, x)
+    at_end = jnp.maximum(
+        excess(distances(model.terminal_constraints, t, x), allowances.terminal),
+        excess(distances(model.boundary_constraints, t, mixture.x0, x), allowances.boundary),
+    )
+    miss = jnp.maximum(
+        excess(distances(model.constraints, t, x), allowances.path), jnp.where(last, at_end, 0)
+    )
+    return weight * model.node_penalty(t, x) + jnp.where(last, ending, 0), miss
+
+
+def least_cost(judge: Judge, table: ModeTable, future: CostToGo, stance: Stance) -> Guide:
+    """Rates a path by the constraints it broke, then by its true cost so far and the modelled cost to go."""
+    mixture, model, (steps, groups, _) = judge.mixture, judge.mixture.model, table.shares.shape
+    hessians, unit = hessians_to_go(future, stance, judge.scale / steps), judge.scale / steps
+    # Simplices that are not yet decided hold their likeliest mode, and count as if relaxed.
+    likeliest = table.shares.argmax(2)
+    held = jnp.take_along_axis(future.effects, likeliest[..., None, None], 2)[:, :, 0]
+    undecided = lax.cumsum(held, 1, reverse=True) - held
+    constraint_prices = jnp.where(stance.lenient, mixture.costates - future.slopes, 0)
+    ranges = (
+        ranges_of(mixture, table.controls, table.offered, likeliest)
+        if hard(model.mixed_constraints)
+        else None
+    )
+
+    def extend(walk: _Walk, k: Array, g: Array, mode: Array, release: Array) -> tuple[_Walk, Rating]:
+        others = jnp.where(g == 0, future.likeliest[k], walk.u)
+        walk = walk._replace(u=jnp.where(mixture.modes.owner == g, table.controls[k, mode], others))
+        result = advanced(mixture, k, walk.x, walk.u) - undecided[k, g]
+        t, following, last = model.times[k + 1], result[:-1], k == steps - 1
+        error = following - mixture.states[k + 1]
+        walk, step_cost, step_miss = _step_figures(judge, ranges, stance, walk, k, g, mode)
+        soft, node_miss = _node_figures(judge, k + 1, following, last)
+
+        cost = (
+            walk.spent
+            + result[-1]
+            + step_cost
+            + jnp.where(stance.lenient, constraint_prices[k + 1] @ error, soft)
+        )
+        stopping, peak = model.at(k + 1).final_cost(t, following), None
+        to_go = future.slopes[k + 1] @ error + error @ hessians[k + 1] @ error / 2
+        score = cost + jnp.where(last & ~stance.lenient, stopping, to_go)
+        if walk.peak is not None:
+            # Until it passes the relaxed value the peak says nothing, and keeping to the relaxed path
+            # decides.
+            peak = jnp.maximum(walk.peak, cost + stopping)
+            score = peak + unit * (stance.recovery * ((error / future.noise) ** 2).mean())
+        score = jnp.where(jnp.isfinite(following).all(), score, jnp.inf)
+
+        strayed = jnp.maximum(safe_norm(error) / jnp.maximum(judge.tolerance, 1e-30) - 1, 0)
+        miss = jnp.where(stance.lenient, 0, node_miss + strayed / (1 + strayed))
+        miss = jnp.maximum(walk.missed, miss + step_miss)
+        whole = walk._replace(x=following, spent=cost, missed=miss, peak=peak)
+        return either(g == groups - 1, whole, walk), Rating(miss, score, fingerprint(error / future.noise))
+
+    moves, zero = future.effects[..., :-1], jnp.zeros_like(judge.scale)
+    regret = future.effects[..., -1] + jnp.einsum("kgci,ki->kgc", moves, mixture.costates[1:])
+    regret += jnp.einsum("kgci,kij,kgcj->kgc", moves, hessians[1:], moves) / 2
+    appeal = jnp.where(table.shares > 0.05, jnp.inf, -regret)
+    start = _Walk(
+        x=mixture.x0,
+        u=future.likeliest[0],
+        spent=zero,
+        missed=zero,
+        before=None if model.changes is None else jnp.asarray(model.changes.previous),
+        peak=mixture.value if model.stop == "worst" else None,
+        room=None if ranges is None else jnp.zeros_like(ranges.undecided[0, 0]),
+    )
+    return Guide(start, extend, appeal, judge.switch_price)
