@@ -1,6 +1,6 @@
 """Factorisations of small matrices, with the instances on the last axis."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -31,23 +31,48 @@ def inverse_factor(matrix: Array) -> tuple[Array, Array]:
     return sweep(size, pivot, start)[1:]
 
 
-def orthogonalised(columns: Array) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt on each stage's `r` columns, of two axes each: the basis and the factor."""
+class Orthogonalised(NamedTuple):
+    """`columns = basis factor`. Where the columns are nearly dependent, the basis is far from orthonormal."""
+
+    basis: Array
+    factor: Array
+    #: The lower triangle of `basis' basis`.
+    overlaps: Array
+
+
+def orthogonalised(columns: Array) -> Orthogonalised:
+    """Modified Gram-Schmidt on each stage's `r` columns, of two axes each."""
     steps, rank = columns.shape[:2]
     precision = jnp.finfo(columns.dtype)
     # A column that the earlier ones already span is rounding noise: it fades out instead of being normalised.
     noise = float(precision.eps) ** 1.5 * total(columns * columns, (2, 3)) + precision.tiny
     order = jnp.arange(rank)[None, :, None]
 
-    def orthogonalise(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, factor = state
+    def orthogonalise(j: Any, state: Orthogonalised) -> Orthogonalised:
+        columns = state.basis
         products = total(columns[:, j][:, None] * columns, (2, 3))
         inverse = lax.rsqrt(products[:, j] + noise[:, j])[:, None]
-        row = jnp.where(order >= j, products * inverse, 0)
+        along = products * inverse
+        row = jnp.where(order >= j, along, 0)
+        overlap = jnp.where(order < j, along, jnp.where(order == j, along * inverse, 0))
         unit = columns[:, j][:, None] * inverse[:, :, None, None]
         current = (order == j)[:, :, None]
-        columns = jnp.where(current[..., None], unit, columns - unit * row[:, :, None, None])
-        return columns, jnp.where(current, row[:, None], factor)
+        return Orthogonalised(
+            jnp.where(current[..., None], unit, columns - unit * row[:, :, None, None]),
+            jnp.where(current, row[:, None], state.factor),
+            jnp.where(current, overlap[:, None], state.overlaps),
+        )
 
     empty = jnp.zeros((steps, rank, rank, columns.shape[-1]), columns.dtype)
-    return sweep(rank, orthogonalise, (columns, empty))
+    return sweep(rank, orthogonalise, Orthogonalised(columns, empty, empty))
+
+
+def unit_lower_inverse(lower: Array) -> Array:
+    """`(I + L)^-1` for each stage, where `L` is the part of `lower` below its diagonal."""
+    size = lower.shape[1]
+    order = jnp.arange(size)[None, :, None, None]
+
+    def eliminate(j: Any, inverse: Array) -> Array:
+        return inverse - jnp.where(order > j, lower[:, :, j][:, :, None], 0) * inverse[:, j][:, None]
+
+    return sweep(size - 1, eliminate, jnp.broadcast_to(identity(size, lower.dtype)[None], lower.shape))

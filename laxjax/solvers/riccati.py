@@ -151,7 +151,7 @@ def _span(stages: _Stage) -> _Span:
 
     start = widen((jnp.zeros((n, n, 1), dtype), identity(n, dtype)), width)
     (value, passage), reaches = lax.scan(extend, start, stages, reverse=True)
-    return _Span(value, passage, orthogonalised(jnp.moveaxis(reaches, 2, 0)[None])[1][0])
+    return _Span(value, passage, orthogonalised(jnp.moveaxis(reaches, 2, 0)[None]).factor[0])
 
 
 def _across(value: Array, span: _Span) -> Array:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..backend.factors import orthogonalised
-from ..backend.lanes import anywhere, largest, peak, total
+from ..backend.factors import orthogonalised, unit_lower_inverse
+from ..backend.lanes import anywhere, apply, apply_transposed, diagonal, largest, peak, total
 
 
 def project_simplex(point: Array) -> Array:
@@ -30,22 +30,31 @@ class Elimination(NamedTuple):
 
     A step is `D^(-1/2) (basis' ξ + a part that moves no moment)`. It moves the moments by `factor' ξ` and
     costs `|ξ|² / 2`. The moments' covariance tends to a singular matrix, so it is never formed or inverted.
+    The basis then loses its orthogonality, and is applied as the product of its projections, which does not
+    need it (Björck and Paige, 1992). `correction` holds that product in compact form.
     """
 
     root: Array  # (K, G, M): D^(-1/2)
     portion: Array  # (K, G, M): D^-1, normalised over each simplex
     basis: Array  # (K, r, G, M)
     factor: Array  # (K, r, r)
+    #: With `basis' basis = L + S + L'`: `(I + L)^-1`, and the diagonal of `2 I - S`. None for one moment.
+    correction: tuple[Array, Array] | None
 
     def split(self, gradient: Array) -> tuple[Array, Array]:
         """The gradient in the scaled weights, and its components along the basis."""
         scaled = self.root * (gradient - total(self.portion * gradient, -2)[..., None, :])
         # It must be computed once: `step` cancels its rounding errors only if every use sees the same ones.
         scaled = lax.optimization_barrier(scaled)
-        return scaled, total(self.basis * scaled[:, None], (2, 3))
+        along = total(self.basis * scaled[:, None], (2, 3))
+        return scaled, along if self.correction is None else apply(self.correction[0], along)
 
     def step(self, scaled: Array, along: Array, coordinates: Array) -> Array:
-        step = self.root * (total(self.basis * (coordinates + along)[:, :, None, None], 1) - scaled)
+        if self.correction is None:
+            amounts = coordinates + along
+        else:
+            amounts = apply_transposed(self.correction[0], coordinates + self.correction[1] * along)
+        step = self.root * (total(self.basis * amounts[:, :, None, None], 1) - scaled)
         # Rounding in the centring is magnified by a large root; put it back where it came from.
         return step - self.portion * total(step, -2)[..., None, :]
 
@@ -56,4 +65,6 @@ def eliminate(moments: Array, curvature: Array) -> Elimination:
     portion = compliance * (1 / total(compliance, -2))[..., None, :]
     # D^(-1/2) (F - its mean under D^-1)' = basis factor
     columns = root[:, None] * (moments - total(portion[:, None] * moments, -2)[..., None, :])
-    return Elimination(root, portion, *orthogonalised(columns))
+    basis, factor, overlaps = orthogonalised(columns)
+    correction = (unit_lower_inverse(overlaps), 2 - diagonal(overlaps)) if moments.shape[1] > 1 else None
+    return Elimination(root, portion, basis, factor, correction)
