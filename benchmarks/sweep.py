@@ -8,11 +8,11 @@ import gc
 import sys
 
 import jax
-from sweeps import derivatives, plans, values
+from sweeps import derivatives, features, plans, values
 
 from laxjax.backend import tiles
 
-PARTS = {"values": values, "plans": plans, "derivatives": derivatives}
+PARTS = {"values": values, "plans": plans, "derivatives": derivatives, "features": features}
 
 
 def main() -> int:
@@ -44,7 +44,7 @@ def main() -> int:
     for part in (PARTS[name] for name in args.only):
         names = [name for name in part.FAMILIES if name in (args.families or known)]
         seeds = range(args.seed, args.seed + (args.count or part.COUNT))
-        options = {} if part is values else {"twins": not args.no_twins}
+        options = {} if part in (values, features) else {"twins": not args.no_twins}
         if names:
             wrong += part.run(names, seeds, **options)
     print(f"\n{wrong} wrong")

@@ -19,6 +19,7 @@ FAMILIES = {
     "conic": Family(states=3, modes=3, steps=15, rows=1, direct=True, conic=True),
     "sparse": Family(states=3, modes=4, steps=40, rows=1, sparse=True),
     "sparse-direct": Family(states=9, modes=5, steps=20, rows=2, direct=True, sparse=True),
+    "equalities": Family(states=3, modes=4, steps=30, rows=1, direct=True, equalities=True),
 }
 VERDICTS = [
     "solved",

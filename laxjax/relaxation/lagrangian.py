@@ -1,6 +1,5 @@
 """The relaxed problem's functions along a whole trajectory, and its Lagrangian."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,18 +23,12 @@ class BlockShape(NamedTuple):
     shape: tuple[int, int]
 
 
-@functools.partial(jax.jit, inline=True)
-def _evaluate_one(stage: Stage, interval: Interval | None, vector: Array) -> tuple[Evaluation, Any]:
-    """A running stage, or the terminal one. The `jit` only saves tracing them again."""
-    return stage.terminal(vector) if interval is None else stage.running(interval, vector)
-
-
 @jax.jit
 def _rows_at_origin(stage: Stage) -> tuple[tuple[RowValues, ...], tuple[RowValues, ...]]:
     interval = jax.tree.map(lambda a: a[0], stage.intervals())
     running = jnp.zeros(stage.state_size + stage.moments.size + len(stage.input_kinds), stage.x0.dtype)
     terminal = jnp.zeros(stage.state_size + stage.final_size, stage.x0.dtype)
-    return _evaluate_one(stage, interval, running)[1], _evaluate_one(stage, None, terminal)[1]
+    return stage.running(interval, running)[1], stage.terminal(terminal)[1]
 
 
 def block_shapes(stage: Stage) -> tuple[BlockShape, ...]:
@@ -78,7 +71,9 @@ class Horizon:
 
         def one(interval: Interval | None, masks: tuple, *rest: object) -> Any:
             def function(vector: Array) -> Evaluation:
-                found = _evaluate_one(self.stage, interval, vector)[0]
+                found, _ = (
+                    self.stage.terminal(vector) if interval is None else self.stage.running(interval, vector)
+                )
                 return found._replace(rows=tuple(map(_flatten, found.rows, cones, masks)))
 
             return use(function, *rest)

@@ -66,11 +66,22 @@ class RowBuilder:
         self._kinds[cone] += [kind] * len(values)
 
     def member(
-        self, y: Array, set: Set, kind: Row, on: Numbers = True, pinned: tuple[bool, ...] | None = None
+        self,
+        y: Array,
+        set: Set,
+        kind: Row,
+        on: Numbers = True,
+        pinned: tuple[bool, ...] | None = None,
+        lifted: bool = False,
     ) -> None:
-        """`y` lies in the set. Its `pinned` components, which have one allowed value, give equalities."""
+        """`y` lies in the set. Its `pinned` components, which have one allowed value, give equalities.
+
+        An inequality may be `lifted` on some steps, by data that gives it infinite room.
+        """
         for rows in set.conic(y, pinned):
-            self.add(rows.values, _cone_of(rows), kind, rows.on & on)
+            cone = _cone_of(rows)
+            own = rows.on & (rows.values != jnp.inf) if lifted and cone == NONNEGATIVE else rows.on
+            self.add(rows.values, cone, kind, own & on)
 
     def scaled_members(
         self, ys: Array, scales: Array, set: Set, pinned: tuple[bool, ...], on: Numbers = True
@@ -95,11 +106,14 @@ class RowBuilder:
         self, item: TracedConstraint, y: Array, on: Numbers = True, outputs: Sequence[int] | None = None
     ) -> Array:
         """Adds a constraint on the value `y`, or a hard one on some `outputs`. Returns a soft one's cost."""
+        lifted = item.fn.indexed
         if item.penalty is None:
             set, pinned = (item.set, item.pinned) if outputs is None else item.set_of(outputs)
-            self.member(y if set is item.set else y[np.array(outputs)], set, Row.CONSTRAINT, on, pinned)
+            self.member(
+                y if set is item.set else y[np.array(outputs)], set, Row.CONSTRAINT, on, pinned, lifted
+            )
             return jnp.zeros((), y.dtype)
         # distance(y, set) = the least |miss| for which y - miss lies in the set
         miss = self.take(item.set.dim)
-        self.member(y - miss, item.set, Row.EPIGRAPH, on, item.pinned)
+        self.member(y - miss, item.set, Row.EPIGRAPH, on, item.pinned, lifted)
         return item.penalty * self.norm(miss, 2, on)

@@ -6,7 +6,7 @@ by the terms' own. The inputs are the continuous controls, followed by auxiliary
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,13 @@ from .qp import Point, Variable
 from .rows import RowBuilder, RowValues
 from .running_cost import RunningCost
 from .terms import Duration, Node, StepView, Term, terms_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _traced_once(method: F) -> F:
+    """A solve calls the method from several places. The `jit` only saves tracing it again."""
+    return cast(F, jax.jit(method, inline=True))
 
 
 class Interval(NamedTuple):
@@ -184,6 +191,7 @@ class Stage(eqx.Module):
 
     # The data of the steps
 
+    @_traced_once
     def intervals(self) -> Interval:
         times = jnp.asarray(self.model.times)
         steps, starts, lengths = jnp.arange(self.steps), times[:-1], self.model.scheme.length(jnp.diff(times))
@@ -222,6 +230,7 @@ class Stage(eqx.Module):
 
     # Dynamics, cost and rows
 
+    @_traced_once
     def running(
         self, interval: Interval, vector: Array, probe: Probe | None = None
     ) -> tuple[Evaluation, tuple[RowValues, ...]]:
@@ -272,6 +281,7 @@ class Stage(eqx.Module):
             increment, cost = jnp.where(live, increment, 0), jnp.where(live, cost, 0)
         return _evaluation(increment, cost, rows)
 
+    @_traced_once
     def terminal(self, vector: Array) -> tuple[Evaluation, tuple[RowValues, ...]]:
         last = self.steps if self.model.horizon is None else self.model.horizon
         model, times = self.model.at(last), jnp.asarray(self.model.times)

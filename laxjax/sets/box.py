@@ -17,6 +17,7 @@ from ..backend.arrays import (
     namespace,
     point_count,
     require,
+    safe_norm,
 )
 from .base import Pinned, Rows, Set
 
@@ -63,6 +64,11 @@ class Box(Set):
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         y = jnp.asarray(y)
         return jnp.where(y < self.lower, self.lower, jnp.where(y > self.upper, self.upper, y))
+
+    def distance(self, y: Float[Array, " m"]) -> Float[Array, ""]:
+        y = jnp.asarray(y)
+        # An infinite value lies inside a side that has no bound.
+        return safe_norm(jnp.where((y >= self.lower) & (y <= self.upper), 0, y - self.project(y)))
 
     def pinned(self) -> tuple[bool, ...]:
         return tuple((self.lower == self.upper).tolist()) if is_concrete(self) else super().pinned()

@@ -17,6 +17,7 @@ def mode_count(part: Set) -> int:
     return math.prod(part.mode_counts)
 
 
+@jax.jit
 def mode_number(part: Set, u: Float[Array, " m"]) -> Int[Array, ""]:
     """The mode of the point nearest to `u`. The last factor of a product counts fastest."""
     counts = part.mode_counts
@@ -42,6 +43,7 @@ def project_in_mode(part: Set, y: Float[Array, " m"], mode: Int[Array, ""]) -> F
     return jnp.asarray(part.extreme_points())[mode] if part.mode_counts else part.project(y)
 
 
+@jax.jit
 def in_every_mode(part: Set, y: Float[Array, " m"]) -> Float[Array, "modes m"]:
     """The point of each mode that is nearest to `y`."""
     modes = jnp.arange(mode_count(part), dtype=jnp.int32)

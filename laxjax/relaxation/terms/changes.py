@@ -62,7 +62,8 @@ class ChangeTable(_ChangeTerm):
         return (jnp.arange(1, self.modes) == mode_number(self.set, u[self.owned])).astype(u.dtype)
 
     def first_memory(self, x0: Array) -> Array:
-        return self._membership(jnp.asarray(self.changes().previous))
+        """On the first step every row of the table is priced as `previous`, so any weights serve."""
+        return jnp.full(self.modes - 1, 1 / self.modes, x0.dtype)
 
     def signals(self, model: Model, t: Array, x: Array, u: Array) -> Array:
         return self._membership(model.real(u))
