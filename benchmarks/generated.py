@@ -26,7 +26,7 @@ class Family(NamedTuple):
     direct: bool = False
     #: Adds a ball constraint, a soft box and norms in the costs.
     conic: bool = False
-    #: Gives the matrices zeros that laxjax can prove, which leave every third state passive.
+    #: Gives the matrices zeros that laxjax can prove, which leave every third state presolved.
     sparse: bool = False
     #: Ends on equalities that laxjax can see to be such, though the target is traced.
     equalities: bool = False
@@ -62,13 +62,13 @@ def _bounds(rng: np.random.Generator, values: np.ndarray, equal: float) -> tuple
 
 
 def _patterns(family: Family) -> Data:
-    """Where a sparse family's matrices may be nonzero: a chain of watched states drives the passive ones."""
+    """Where a sparse family's matrices may be nonzero: a chain of watched states drives the rest."""
     n = family.states
-    watched, passive = np.flatnonzero(np.arange(n) % 3 != 1), np.flatnonzero(np.arange(n) % 3 == 1)
+    watched, presolved = np.flatnonzero(np.arange(n) % 3 != 1), np.flatnonzero(np.arange(n) % 3 == 1)
     links, seen = np.eye(n), np.isin(np.arange(n), watched)
     links[watched[:-1], watched[1:]] = links[watched[-1], watched[-2]] = 1
-    links[passive] = 1
-    pushed = np.isin(np.arange(n), (watched[1], watched[-1], passive[0]))
+    links[presolved] = 1
+    pushed = np.isin(np.arange(n), (watched[1], watched[-1], presolved[0]))
     on_watched = dict.fromkeys(("Q", "G", "D"), np.tile(seen, (n, 1)))
     inputs = {"B": np.tile(pushed[:, None], 2), "E": np.roll(pushed, 1)}
     return {"A": links, "A_rate": links, "C": np.eye(n)[watched[-family.rows :]]} | on_watched | inputs

@@ -93,3 +93,13 @@ def test_pandas_times_are_refused():
     for times in (pandas.to_timedelta([0, 1], "h"), pandas.date_range("2026-01-01", periods=2, tz="UTC")):
         with pytest.raises(TypeError, match="Convert"):
             base(times=times)
+
+
+def test_a_bound_that_single_precision_cannot_hold_is_reported():
+    problem = base(
+        running_cost=None,
+        terminal_cost=lambda t, x, p: 1e9 - x[0],
+        terminal_constraints=lj.Constraint(lambda t, x, p: x, lj.Box(-np.inf, 1e9 + 0.5)),
+    )
+    with jax.enable_x64(False):
+        assert lj.solve(problem, 1e9).status == lj.Status.INVALID_INPUT

@@ -33,7 +33,7 @@ def own_inputs(t, x, u, p):
     return jnp.roll(x, -1).at[-1].set(0) + jnp.abs(u) * u
 
 
-# The problem, its passive states, and whether its rows are axial.
+# The problem, its presolved states, and whether its rows are simple bounds.
 CASES = {
     "plain": (chain(), (0, 1, 2), True),
     "runge-kutta": (chain(scheme=lj.RK4()), (0, 1, 2), True),
@@ -64,21 +64,21 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_claimed_zero_is_one_at_a_random_point(name):
-    problem, passive, axial = CASES[name]
+    problem, presolved, simple_bounds = CASES[name]
     relaxed = prepare(problem, np.zeros(8)).stage
     program = jax.jit(expand)(relaxed, random_like(jax.eval_shape(resting_point, relaxed), 0))
-    assert (program.presolved, program.blocks[0].simple_bounds) == (passive, axial)
+    assert (program.presolved, program.blocks[0].simple_bounds) == (presolved, simple_bounds)
 
     # A difference of equal velocities may round to a little more than zero.
-    links, passive = np.abs(program.transition).max(0) > 1e-15, list(passive)
+    links, presolved = np.abs(program.transition).max(0) > 1e-15, list(presolved)
     assert not (links & ~program.links.mask).any()
-    assert not np.delete(links, passive, 0)[:, passive].any()
+    assert not np.delete(links, presolved, 0)[:, presolved].any()
     for matrix in (program.running.hessian, program.terminal.hessian, *(b.matrix for b in program.blocks)):
-        assert not np.asarray(matrix)[:, :, passive].any()
+        assert not np.asarray(matrix)[:, :, presolved].any()
     assert all(np.count_nonzero(b.matrix, axis=2).max() <= 1 for b in program.blocks if b.simple_bounds)
 
 
-def test_passive_states_follow_the_dynamics_and_price_the_start():
+def test_presolved_states_follow_the_dynamics_and_price_the_start():
     """Against the same problem with its zeros hidden behind a traced number."""
 
     def solve(x0, zero):
@@ -101,7 +101,7 @@ def test_passive_states_follow_the_dynamics_and_price_the_start():
         np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
-def test_a_problem_in_which_every_state_is_passive():
+def test_a_problem_in_which_every_state_is_presolved():
     problem = base(
         dynamics=lambda t, x, u, p: jnp.array([1.0, x[2], u[0]]),
         running_cost=None,
@@ -125,13 +125,13 @@ def test_a_zero_of_no_use_does_not_recompile():
     assert uncoupled < coupled
 
 
-def test_a_passive_state_that_overflows_is_reported():
+def test_a_presolved_state_that_overflows_is_reported():
     problem = base(100, dynamics=lambda t, x, u, p: jnp.array([u[0], p * x[1]]))
     solution = jax.vmap(lambda rate: lj.solve(problem, np.array([0.5, 1.0]), rate))(np.array([1.0, 1e6]))
     np.testing.assert_array_equal(solution.status, [lj.Status.SOLVED, lj.Status.INVALID_INPUT])
 
 
-def test_passive_costs_that_cancel_set_the_floor_of_the_tolerance():
+def test_presolved_costs_that_cancel_set_the_floor_of_the_tolerance():
     problem = base(
         dynamics=lambda t, x, u, p: jnp.tile(u, 2),
         controls=lj.Finite([-1, 0.3, 1]),

@@ -125,7 +125,9 @@ def advance(
     count: int,
 ) -> Run:
     """Takes `count` steps, `age` steps after the last restart."""
-    slight = float(jnp.finfo(age.dtype).eps) ** 0.5
+    # It keeps the factorisation regular, and pulls the inputs to the reference, so it must be far below
+    # `tol`.
+    slight = float(jnp.finfo(age.dtype).eps) ** 0.8
     damping = jax.tree.map(lambda a: slight * a, scales.damping)._replace(weights=penalty.weights)
     terms = [riccati.Penalty.on(b, r) for b, r in zip(program.blocks, penalty.rows, strict=True)]
     factors = riccati.factorise(program, terms, damping)
