@@ -36,7 +36,9 @@ def relaxed(problem):
         (SQUARE, lambda u: u[0] * u[1], (CORNERS, CORNERS)),
         (SQUARE, lambda u: -(u @ u), (CORNERS, CORNERS)),
         (SQUARE, lambda u: u[0] ** 2 + u[1], (DIRECT, CORNERS)),
-        (SQUARE, lambda u: jnp.abs(u[0]) + jnp.sin(u[1]), (CURVED, CURVED)),
+        (SQUARE, lambda u: jnp.abs(u[0]) ** 1.5 * u[0] + jnp.sin(u[1]), (CURVED, CURVED)),
+        # The kink cuts the first factor into cells, which are two more factors.
+        (SQUARE, lambda u: jnp.abs(u[0]) + jnp.sin(u[1]), (CORNERS, CURVED, CORNERS, CORNERS)),
         (SQUARE, lambda u: u @ u + 3 * u[0] * u[1], (CURVED, CURVED)),
         (lj.Box(-1, 1, points=5), lambda u: u @ u, (NET,)),
         (DISC, jnp.sum, (DIRECT,)),

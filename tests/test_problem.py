@@ -88,7 +88,7 @@ def test_frozen_params_cross_jit():
     ("changes", "message"),
     [
         ({"times": [0, 1, 1]}, "`times` does not increase"),
-        ({"controls": Box(0, 1e20)}, "`controls` is unbounded"),
+        ({"controls": Union(Box(0, 1e20))}, "`controls` is unbounded"),
         ({"controls": Cone([1])}, "`controls` is unbounded"),
         ({"controls": Polytope([[1]], [1])}, "`controls` is unbounded"),
         ({"dynamics": lambda t, x, u: u}, r"`dynamics` must take the arguments \(t, x, u, p\)"),
