@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from laxjax import problems
 from laxjax.problem import RK4, Constraint, Norm, Problem, bind, freeze, simulate
-from laxjax.sets import Box, Cone, Finite, Polytope
+from laxjax.sets import Box, Cone, Finite, Polytope, Union
 
 
 def base(**changes):

@@ -80,7 +80,10 @@ class Shooting:
         x0, variables, limits, rows, row_limits, cost = kind.sym("x0", self.n), [], [], [], [], 0
         states = [kind.sym("x", size) for _ in range(s.steps + 1)]
         kinds = [control_rows, control_rows + path, ends]
-        functions = [ca.Function(f"rows{i}", [k, x, v], [ca.vertcat(*(r[0] for r in own))]) for i, own in enumerate(kinds)]
+        functions = [
+            ca.Function(f"rows{i}", [k, x, v], [ca.vertcat(*(r[0] for r in own))])
+            for i, own in enumerate(kinds)
+        ]
         for index, state in enumerate(states):
             which = 0 if index == 0 else 1 if index < s.steps else 2
             variables.append(state)

@@ -49,7 +49,12 @@ def glider():
         climb = x[3] - 2.5 * (1 - distance) * m.exp(-distance)
         force = 0.5 * 1.13 * 14 * m.sqrt(x[2] ** 2 + climb**2) / 100
         drag = 0.034 + 0.069662 * u[0] ** 2
-        return [x[2], x[3], -force * (u[0] * climb + drag * x[2]), force * (u[0] * x[2] - drag * climb) - 9.81]
+        return [
+            x[2],
+            x[3],
+            -force * (u[0] * climb + drag * x[2]),
+            force * (u[0] * x[2] - drag * climb) - 9.81,
+        ]
 
     return Statement(
         *(COPS, dynamics, [0, 1000, 13.23, -1.288], 100, 200),
@@ -191,7 +196,13 @@ def free_flyer():
 
 def moon_lander():
     return Statement(
-        *("Meditch, 1964", lambda m, t, x, u: [x[1], u[0] / x[2] - 1, -u[0] / 2.349], [1, -0.783, 1], 1.5, 60),
+        *(
+            "Meditch, 1964",
+            lambda m, t, x, u: [x[1], u[0] / x[2] - 1, -u[0] / 2.349],
+            [1, -0.783, 1],
+            1.5,
+            60,
+        ),
         towards=[0, 0, 0.4],
         control=[0.6],
         box=[(0, 1.227)],

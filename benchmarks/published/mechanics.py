@@ -70,7 +70,9 @@ def quadrotor():
     goal, hover = [3, 2, 1] + [0] * 9, 0.5 * 9.81 / 4
 
     def running(m, x, u):
-        return 0.1 * sum((x[i] - goal[i]) ** 2 for i in range(12)) + sum((u[i] - hover) ** 2 for i in range(4))
+        return 0.1 * sum((x[i] - goal[i]) ** 2 for i in range(12)) + sum(
+            (u[i] - hover) ** 2 for i in range(4)
+        )
 
     return Statement(
         *("after Mellinger and Kumar, 2011", dynamics, [0] * 12, 2.5, 50),

@@ -9,7 +9,7 @@ import numpy as np
 from generated import Answer, Family
 from tqdm import tqdm
 
-COUNT = 340
+COUNT = 160
 FAMILIES = {
     "small": Family(states=2, modes=3, steps=20, rows=1),
     "medium": Family(states=4, modes=4, steps=60, rows=2),

@@ -27,6 +27,7 @@ from .tracing import Traced
 
 # Independent factors share one simplex up to this many vertices, so that small problems have plain weights.
 _JOINT_VERTICES = 32
+_COUPLED_VERTICES = 4
 # Past this many vertices, a polytope is cheaper as a variable.
 _POLYTOPE_VERTICES = 64
 #: The size of the first sample of a curved factor, which refinement then improves on.
@@ -243,9 +244,9 @@ def _components(controls: Set) -> tuple[tuple[int, ...], ...]:
     )
 
 
-def _constraints_couple_with_state(model: Model, n: int) -> bool:
+def _couple_with_state(functions: Sequence[Traced], model: Model, n: int) -> bool:
     mask = varying(n, model.controls.dim, x=True, u=range(model.controls.dim))
-    return any(analyse(item.fn, mask).couples[: 1 + n, 1 + n :].any() for item in model.mixed_constraints)
+    return any(analyse(fn, mask).couples[: 1 + n, 1 + n :].any() for fn in functions)
 
 
 def classify(
@@ -289,8 +290,12 @@ def classify(
     ]
     followed, replaceable = max(rooms, default=(0, 0))
     small = Role.CURVED not in roles and math.prod(counts) <= _JOINT_VERTICES
-    # The hull of such a constraint grows with the modes of its simplex, so those stay apart.
-    if groups and small and not _constraints_couple_with_state(model, n):
+    # Where the vertices interact with the state, the work grows quickly with those of a simplex.
+    flow = (model.dynamics, model.running_cost)
+    coupled = _couple_with_state([item.fn for item in model.mixed_constraints], model, n) or (
+        math.prod(counts) > _COUPLED_VERTICES and _couple_with_state(flow, model, n)
+    )
+    if groups and small and not coupled:
         groups = [tuple(sorted(j for group in groups for j in group))]
     structure = ControlStructure(
         roles=tuple(roles),

@@ -46,11 +46,15 @@ def _offers(
 def exchange(
     region: Region, kinked: bool, group: Group, price: Price, vertices: Array, weights: Array, sample: Sample
 ) -> tuple[Array, Array, Array]:
-    """The next vertices and their weights, and how far the best control undercuts the present ones."""
+    """The next vertices and weights, and how far the best control undercuts the vertices and the mixture."""
     controls = region.controls
     heavy = lax.top_k(weights, controls.followed)[1]
     found = local_minima(region, group, price, kinked, sample, vertices, heavy)
     points, wanted = _offers(region, group, vertices, weights, heavy, found)
+
+    least = found.current.min()
+    mixed = jnp.where(weights > 0, weights * (found.current - least), 0).sum()
+    undercut = jnp.maximum(least - found.prices.min(), 0) + jnp.stack([0, mixed])
 
     # The dearest idle vertices leave first. The cheap ones bound the costates, and the first sample stays.
     fixed, count = len(vertices) - controls.replaceable, 2 * controls.followed
@@ -60,4 +64,4 @@ def exchange(
     swap = wanted[entering] & (weights[leaving] <= _IDLE).at[0].set(True)
     vertices = vertices.at[leaving].set(jnp.where(swap[:, None], points[entering], vertices[leaving]))
     weights = weights.at[leaving].multiply(jnp.where(swap, 1e-9, 1).astype(weights.dtype))
-    return vertices, weights / weights.sum(), jnp.maximum(found.current.min() - found.prices.min(), 0)
+    return vertices, weights / weights.sum(), undercut

@@ -26,6 +26,7 @@ from ..solvers.scales import measure_scales
 from ..solvers.solver import Solver
 from ..solvers.status import RUNNING, Status
 from ..solvers.stopping import Errors
+from .copies import Copied, as_columns
 from .descent import Price, Sample, dense_sample
 from .exchange import exchange
 from .pricing import over_simplices
@@ -53,6 +54,7 @@ class _Loop(NamedTuple):
     #: The start of the next round.
     point: Point
     offered: Array
+    solved: Array
     rounds: Array
 
 
@@ -94,18 +96,35 @@ def _examined(
         multipliers=tuple(rays),
     )
     vertices, weights, gains = _priced(stage, sample, either(blocked, probe, result.point), ~blocked)
-    proved = run_in_lanes(_still_infeasible, (program, multipliers, gains))
-    return vertices, weights, gains, blocked & (gains.sum() > 0) & ~proved
+    proved = run_in_lanes(_still_infeasible, (program, multipliers, gains[:, 0]))
+    return vertices, weights, gains, blocked & (gains[:, 0].sum() > 0) & ~proved
 
 
-def _round(stage: Stage, solver: Solver, initial: Start, sample: Sample, loop: _Loop) -> _Loop:
+def _round(
+    stage: Stage, solver: Solver, initial: Start, seed: Result | None, sample: Sample, loop: _Loop
+) -> _Loop:
     stage = dataclasses.replace(stage, vertices=loop.offered)
     tol = jnp.array(solver.tolerance(stage.x0.dtype), stage.x0.dtype)
     # Later rounds start their multipliers afresh: from among near twins, an interior method resumes slowly.
     warm = None if initial.warm is None else initial.warm & (loop.rounds == 0)
-    start = Start(loop.point, loop.result.status, warm)
+    if solver.is_second_order and not stage.structure.affine:
+        # A local method must stay near the optimum that it has found.
+        warm = loop.solved if warm is None else warm | loop.solved
+    seeded = jnp.array(False) if seed is None else (seed.status == Status.SOLVED) & (loop.rounds == 0)
+    start = Start(
+        loop.point,
+        jnp.where(seeded, Status.SOLVED, loop.result.status).astype(jnp.int32),
+        warm,
+        spent=loop.result.steps,
+    )
+    if seed is None and initial.fallbacks is not None:
+        start = dataclasses.replace(start, fallbacks=initial.fallbacks)
     result = optimise(stage, solver, start)
+    if seed is not None:
+        result = either(seeded, seed._replace(steps=result.steps, convex=result.convex), result)
     vertices, weights, gains, blocked = _examined(stage, solver, sample, start, result)
+    # The seed's gap knows nothing of the other vertices.
+    gains = jnp.where(seeded, gains[:, 1], gains[:, 0])
 
     errors, status = result.errors._replace(gap=result.errors.gap + gains.sum()), result.status
     good = (status == Status.SOLVED) & errors.within(tol, True)
@@ -126,18 +145,37 @@ def _round(stage: Stage, solver: Solver, initial: Start, sample: Sample, loop: _
     if initial.verbose:
         print_iteration("columns", loop.rounds == 0, loop.result.status == RUNNING, best)
     following = either(blocked, initial.point, dataclasses.replace(result.point, weights=weights))
-    return _Loop(best, mixed, good | kept, following, vertices, count)
+    return _Loop(best, mixed, good | kept, following, vertices, result.status == Status.SOLVED, count)
 
 
-def refine(stage: Stage, solver: Solver, initial: Start) -> tuple[Result, Array]:
+def _seeded(
+    stage: Stage, solver: Solver, initial: Start, copied: Copied, start: Start
+) -> tuple[Stage, Start, Result]:
+    """Solves the stage with copies. If that succeeds, its optimum is the first round's result."""
+    seed = optimise(copied, solver, start)
+    vertices, point = as_columns(stage, copied, seed.point)
+    vertices, point = either(seed.status == Status.SOLVED, (vertices, point), (stage.vertices, initial.point))
+    return (
+        dataclasses.replace(stage, vertices=vertices),
+        dataclasses.replace(initial, point=point),
+        seed._replace(point=point),
+    )
+
+
+def refine(
+    stage: Stage, solver: Solver, initial: Start, copied: tuple[Copied, Start] | None
+) -> tuple[Result, Array]:
     """Solves a stage with vertices of its own on every step. Returns the result and those that it mixes."""
+    seed = None
+    if copied is not None:
+        stage, initial, seed = _seeded(stage, solver, initial, *copied)
     sample = dense_sample(stage, Region(stage))
     none, no = jnp.zeros((), jnp.int32), jnp.array(False)
     errors = Errors.unknown(stage.x0[0])
-    first = Result(initial.point, errors, initial.status, none, no)
+    first = Result(initial.point, errors, initial.status, none if seed is None else seed.steps, no)
     loop = lax.while_loop(
         lambda loop: loop.result.status == RUNNING,
-        lambda loop: _round(stage, solver, initial, sample, loop),
-        _Loop(first, stage.vertices, no, initial.point, stage.vertices, none),
+        lambda loop: _round(stage, solver, initial, seed, sample, loop),
+        _Loop(first, stage.vertices, no, initial.point, stage.vertices, no, none),
     )
     return loop.result, jnp.where(jnp.isfinite(loop.vertices), loop.vertices, 0)

@@ -28,7 +28,7 @@ def _first_order(function: Function, vector: Array) -> tuple[Evaluation, Array]:
 
 
 def _second_order(
-    function: Function, vector: Array, duals: tuple[Array, tuple[Array, ...]] | None
+    function: Function, vector: Array, duals: tuple | None
 ) -> tuple[Evaluation, Evaluation, Array]:
     """The values, their Jacobians, and the Hessian of the stage's Lagrangian, in one pass."""
 
@@ -88,8 +88,13 @@ def _initial_blocks(stage: Stage, start: Array) -> tuple[Block, ...]:
     )
 
 
-def expand(stage: Stage, point: Point, flattened: Flattened = None) -> QuadraticProgram:
-    """The program whose reference is `point`, with the exact Hessian of the Lagrangian there."""
+def expand(
+    stage: Stage, point: Point, flattened: Flattened = None, cost_weight: Array | float = 1.0
+) -> QuadraticProgram:
+    """The program whose reference is `point`, with the exact Hessian of the Lagrangian there.
+
+    `cost_weight` scales the derivatives of a cost that is not quadratic.
+    """
     structure, horizon = stage.structure, Horizon(stage, point, flattened)
     constant = structure.quadratic and all(mask is None for mask in horizon.flattened)
     values, costs, transitions, blocks = [], [], [], []
@@ -100,9 +105,13 @@ def expand(stage: Stage, point: Point, flattened: Flattened = None) -> Quadratic
             found, gradient = horizon.map(end, _first_order, vectors)
         else:
             costates = jnp.zeros((1, 0), vectors.dtype) if end else point.costates[1:]
-            duals = (costates, horizon.of(point.multipliers, end))
+            duals = (
+                costates,
+                horizon.of(point.multipliers, end),
+                jnp.full(len(vectors), cost_weight, vectors.dtype),
+            )
             found, jacobians, hessian = horizon.map(end, _second_order, vectors, duals)
-            gradient = jacobians.cost
+            gradient = cost_weight * jacobians.cost
         values.append(found)
         costs.append(Quadratic(hessian, gradient))
         transitions.append(jacobians.increment)
@@ -132,8 +141,8 @@ def expand(stage: Stage, point: Point, flattened: Flattened = None) -> Quadratic
         initial=_initial_blocks(stage, start),
         moments=intervals.moments,
         reference_weights=point.weights,
-        weight_cost=weight_cost,
-        weight_curvature=(stage.smoothing * intervals.dt)[:, None, None],
+        weight_cost=cost_weight * weight_cost,
+        weight_curvature=(cost_weight * stage.smoothing * intervals.dt)[:, None, None],
         share=intervals.dt / intervals.dt.sum(),
         excursion=jnp.where(free_start.any(1), jnp.maximum(excursion, jnp.abs(start)), excursion),
         reach=jnp.where(having(stage.input_kinds, Variable.EPIGRAPH), 0, reach),
@@ -166,7 +175,7 @@ def resting_point(stage: Stage) -> Point:
     groups, size, _ = stage.vertices.shape[-3:]
     return Point(
         jnp.tile(stage.start[None], (steps + 1, 1)),
-        jnp.tile(jnp.add(*stage.input_bounds())[None] / 2, (steps, 1)),
+        jnp.tile(stage.inputs_near(None)[None], (steps, 1)),
         jnp.zeros((1, stage.final_size), dtype),
         jnp.full((steps, groups, size), 1 / size, dtype),
         jnp.zeros((steps + 1, stage.state_size), dtype),

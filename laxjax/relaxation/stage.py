@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ..analysis.differences import difference
 from ..analysis.model import Model
 from ..analysis.structure import Structure
-from ..backend.arrays import Numbers, joined, matrix_times
+from ..backend.arrays import Numbers, joined, matrix_times, with_entries
 from .availability import Availability
 from .moments import Effects, Moments
 from .qp import Point, Variable
@@ -60,8 +60,17 @@ class Evaluation(NamedTuple):
         return cost_weight * self.cost.sum() + (costate * self.increment).sum() - constraints
 
 
-#: A weight and a whole control, which joins a step's mixture with that weight.
+#: A weight of zero and a whole control, which joins a step's mixture with that weight.
 Probe = tuple[Array, Array]
+
+
+@jax.custom_jvp
+def _probed(own: Array, weight: Array, extra: Array) -> Array:
+    """`own + weight * extra` at a weight of zero. So written, the controls that are priced share a step."""
+    return own
+
+
+_probed.defjvps(lambda change, *_: change, lambda change, _, own, weight, extra: change * extra, None)
 
 
 class Stage(eqx.Module):
@@ -131,6 +140,11 @@ class Stage(eqx.Module):
         lower, upper = (jnp.asarray(bound)[controls] for bound in self.model.control_bounds())
         unit = np.array([kind is Variable.BOUNDED for kind in self.input_kinds[len(controls) :]], lower.dtype)
         return joined([lower, jnp.zeros_like(unit)]), joined([upper, jnp.asarray(unit)])
+
+    def inputs_near(self, u: Array | None) -> Array:
+        """The inputs that stand for the control `u`, or for the middle of the set."""
+        middle, indices = jnp.add(*self.input_bounds()) / 2, self.structure.controls.inputs
+        return middle if u is None else with_entries(middle, range(len(indices)), u[indices])
 
     @property
     def start(self) -> Float[Array, " state"]:
@@ -254,7 +268,9 @@ class Stage(eqx.Module):
                     lambda own, rest: own + _weighted(rest - own[None], moments), found, others
                 )
             if probe is not None:
-                found = jax.tree.map(lambda own, extra: own + probe[0] * extra, found, function(probe[1]))
+                found = jax.tree.map(
+                    lambda own, extra: _probed(own, probe[0], extra), found, function(probe[1])
+                )
             return found
 
         def field(node: Any, y: Array) -> tuple[Array, Array, list[Array]]:
@@ -319,8 +335,7 @@ class Stage(eqx.Module):
         def hamiltonian(weight: Array) -> Array:
             return self.running(interval, vector, (weight, u))[0].lagrangian(*duals)
 
-        zero = jnp.zeros((), u.dtype)
-        return jax.jvp(hamiltonian, (zero,), (zero + 1,))[1]
+        return jax.grad(hamiltonian)(jnp.zeros((), u.dtype))
 
     def held_hamiltonian(
         self, interval: Interval, state: Array, u: Array, costate: Array

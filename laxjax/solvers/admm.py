@@ -39,7 +39,7 @@ class ADMM(Solver):
     newton: bool = eqx.field(default=True, static=True)
 
     @property
-    def overshoots(self) -> bool:
+    def is_second_order(self) -> bool:
         return self.newton
 
     def tolerance(self, dtype: Any) -> float:
@@ -58,7 +58,11 @@ class ADMM(Solver):
             point, state, gap = _opening(task, penalty, count)
         else:
             cold = cold & ~task.warm[0]
-            resumed = (begun.point, splitting.folded(begun.point, task.warm[1], penalty), _warm_gap(task))
+            resumed = (
+                begun.point,
+                splitting.folded(begun.point, task.warm[1], penalty),
+                begun.errors.resuming_gap(task.tol),
+            )
             point, state, gap = lax.cond(
                 anywhere(cold), lambda: choose(cold, _opening(task, penalty, count), resumed), lambda: resumed
             )
@@ -68,17 +72,6 @@ class ADMM(Solver):
         if task.warm is None:
             return result
         return result._replace(point=choose(begun.status == RUNNING, result.point, begun.point))
-
-
-def _warm_gap(task: Task) -> Array:
-    """The gap to resume from: most of the start's own, more for its infeasibility, and never quite zero.
-
-    The shares were tuned on closed loops of `gear` and `masses`.
-    """
-    errors = task.begun.errors
-    return 0.6 * errors.gap + task.scales.cost * (
-        0.005 * jnp.minimum(errors.primal, 1) ** 2 + 1e-3 * task.tol**1.5
-    )
 
 
 def _opening(task: Task, penalty: Pair, count: int) -> tuple[Point, Pair, Array]:

@@ -3,6 +3,8 @@
 Proximal terms on the steps keep the Riccati recursion accurate where the solution is degenerate.
 """
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,7 +23,7 @@ from .splitting import Pair
 
 # The proximal terms are this power of the rounding unit: large enough that a pivot keeps a third of its
 # digits.
-_REGULARISATION_POWER = 0.625
+REGULARISATION_POWER = 0.625
 # Equalities yield by this much of the relative gap. On the sweep's problems none loses certificates, and a
 # hundred times as much costs a quarter more steps.
 _EQUALITY_YIELD = 1e-2
@@ -29,7 +31,7 @@ _EQUALITY_YIELD = 1e-2
 # factor by which a failure raises it, and that by which each step lowers it. Below the first it is dropped.
 NEGLIGIBLE_SHIFT = 1e-6
 _FIRST_SHIFT = 1e-5
-_LAST_SHIFT = 1e6
+_LAST_SHIFT = 1e12
 _SHIFT_GROWTH = 6
 _SHIFT_DECAY = 4
 # A step stops short of the boundary by the centring parameter, kept within these fractions of the way.
@@ -63,40 +65,56 @@ def _complementarity(at: Iterate) -> Array:
 @kernel
 def _factorise(program: QuadraticProgram, scales: Scales, at: Iterate, shift: Array) -> System:
     """The Newton system, with `shift` times the program's own curvatures added to its Hessian."""
-    proximity = float(jnp.finfo(shift.dtype).eps) ** _REGULARISATION_POWER
+    proximity = float(jnp.finfo(shift.dtype).eps) ** REGULARISATION_POWER
     # The rows yield less as the multipliers grow, so that those of an infeasible program run off quickly.
     relative = zip(at.point.multipliers, scales.penalties, scales.rows, strict=True)
     growth = peak(jnp.ones_like(shift), *(jnp.abs(z) / (penalty * size) for z, penalty, size in relative))
     # Equalities tighten as the gap closes, or the first steps would all end at the nearest bound. Those that
     # repeat each other may disagree by the rounding of the data, and must always yield to that.
     yielding = _EQUALITY_YIELD * _complementarity(at) / (scales.cost * growth)
-    yielding = jnp.clip(yielding, program.precision**_REGULARISATION_POWER, 1)
+    yielding = jnp.clip(yielding, program.precision**REGULARISATION_POWER, 1)
     linear = []
     for s, z, penalty, block in zip(
         at.slacks, at.point.multipliers, scales.penalties, program.blocks, strict=True
     ):
         own = yielding if block.cone == ZERO else proximity
         linear.append(linearise(s, z, (own / growth)[None, None] / penalty, block.cone))
+    return system_of(program, scales, at, linear, proximity + shift)
+
+
+def system_of(
+    program: QuadraticProgram,
+    scales: Scales,
+    at: Iterate,
+    linear: list[Linearised],
+    shift: Array,
+    *more: riccati.Penalty,
+) -> System:
     terms = [
         riccati.Penalty.on(block, weight, matrix)
         for block, cone in zip(program.blocks, linear, strict=True)
         for matrix, weight in cone.penalties(block.matrix)
     ]
-    damping = jax.tree.map(lambda a: per_instance(proximity + shift, a) * a, scales.damping)
+    damping = jax.tree.map(lambda a: per_instance(shift, a) * a, scales.damping)
     damping = damping._replace(weights=damping.weights + at.excess / at.point.weights)
-    return System(riccati.factorise(program, terms, damping), linear)
+    return System(riccati.factorise(program, [*terms, *more], damping), linear)
 
 
-def factorise(
-    program: QuadraticProgram, scales: Scales, at: Iterate, shift: Array, running: Array
+def eased(shift: Array) -> Array:
+    """The shift for the next step to try first."""
+    return jnp.where(shift > NEGLIGIBLE_SHIFT, shift / _SHIFT_DECAY, 0)
+
+
+def convexified(
+    program: QuadraticProgram, build: Callable[[Array], System], shift: Array, running: Array
 ) -> tuple[System, Array]:
     """The system and its shift, which is raised until the step is a descent where the cost is not convex."""
     if (convex := program.convex) is None:
-        return _factorise(program, scales, at, shift), shift
+        return build(shift), shift
 
     def retry(state: tuple[System, Array, Array]) -> tuple[System, Array, Array]:
         shift = state[1]
-        system = _factorise(program, scales, at, shift)
+        system = build(shift)
         assert system.factors.definite is not None
         failed = running & ~system.factors.definite & ~convex & (shift < _LAST_SHIFT)
         return (
@@ -105,9 +123,40 @@ def factorise(
             anywhere(failed),
         )
 
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(_factorise, program, scales, at, shift))
-    shift = jnp.where(shift > NEGLIGIBLE_SHIFT, shift / _SHIFT_DECAY, 0)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(build, shift))
     return lax.while_loop(lambda state: state[2], retry, (empty, shift, jnp.array(True)))[:2]
+
+
+def factorise(
+    program: QuadraticProgram, scales: Scales, at: Iterate, shift: Array, running: Array
+) -> tuple[System, Array]:
+    build = functools.partial(_factorise, program, scales, at)
+    return convexified(program, build, shift if program.convex is None else eased(shift), running)
+
+
+def newton_direction(
+    program: QuadraticProgram,
+    at: Iterate,
+    found: Residuals,
+    system: System,
+    mismatch: Sequence[Array],
+    forced: Sequence[Array],
+    barrier: Array | None,
+) -> tuple[Iterate, riccati.Direction]:
+    """One solve. `forced` is the multipliers' step if the rows stood still, and `barrier` is `μ / w`."""
+    gradients = minus_multipliers(program, found.gradients, forced)
+    prices = found.prices if barrier is None else found.prices - barrier
+    step = riccati.solve(program, system.factors, *gradients, prices, found.defect)
+    changes, linear = row_changes(program, step.running, step.terminal), system.cones
+    duals = tuple(f - c.weigh(change) for f, c, change in zip(forced, linear, changes, strict=True))
+    slacks = tuple(
+        jnp.zeros_like(z) if block.cone == ZERO else change + m + c.regularisation * z
+        for block, change, m, c, z in zip(program.blocks, changes, mismatch, linear, duals, strict=True)
+    )
+    # excess dw + w d(excess) = w barrier - w excess
+    growth = step.weights * (1 / at.point.weights)
+    decay = 1 + growth if barrier is None else 1 + growth - barrier / at.excess
+    return Iterate(as_point(program, step, duals), slacks, -at.excess * decay), step
 
 
 @kernel
@@ -124,21 +173,11 @@ def direction(
 
     def solve(barrier: Array | None, forced: list[Array], boundary: Array | float) -> tuple[Iterate, Array]:
         """The direction, and the length that goes the fraction `boundary` of the way to the nearest cone."""
-        gradients = minus_multipliers(program, found.gradients, forced)
-        prices = found.prices if barrier is None else found.prices - barrier
-        step = riccati.solve(program, system.factors, *gradients, prices, found.defect)
-        changes = row_changes(program, step.running, step.terminal)
-        duals = tuple(f - c.weigh(change) for f, c, change in zip(forced, linear, changes, strict=True))
-        slacks = tuple(
-            jnp.zeros_like(z) if block.cone == ZERO else change + m + c.regularisation * z
-            for block, change, m, c, z in zip(program.blocks, changes, mismatch, linear, duals, strict=True)
-        )
-        # excess dw + w d(excess) = w barrier - w excess
-        growth = step.weights * inverse
+        change, _ = newton_direction(program, at, found, system, mismatch, forced, barrier)
+        rows = zip(linear, change.slacks, change.point.multipliers, strict=True)
+        growth = change.point.weights * inverse
         decay = 1 + growth if barrier is None else 1 + growth - barrier / at.excess
-        limits = (c.inverse_step(s, z) for c, s, z in zip(linear, slacks, duals, strict=True))
-        inverse_step = peak(jnp.maximum(-growth, decay), *limits)
-        change = Iterate(as_point(program, step, duals), slacks, -at.excess * decay)
+        inverse_step = peak(jnp.maximum(-growth, decay), *(c.inverse_step(s, z) for c, s, z in rows))
         return change, boundary / jnp.maximum(inverse_step, boundary)
 
     # The predictor aims at a gap of zero.

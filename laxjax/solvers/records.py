@@ -20,6 +20,10 @@ class Start(eqx.Module):
     is_subproblem: bool = eqx.field(static=True, default=False)
     #: Whether to print the iterations.
     verbose: bool = eqx.field(static=True, default=False)
+    #: Other points along a leading axis, which a local method tries in turn if it fails.
+    fallbacks: Point | None = None
+    #: The steps that an outer loop has already taken, which count against a nonlinear solve's `max_steps`.
+    spent: Array | int = 0
 
 
 class Result(NamedTuple):

@@ -33,6 +33,9 @@ from .riccati import Damping
 
 # Under affine dynamics, the travel of the reference counts for at most this many times what inputs can do.
 _MOST_TRAVEL = 10
+# Under nonlinear ones it is the other way about, down to this share. Curvature then counts at this share.
+_LEAST_LOCAL = 0.01
+_LOCAL_CURVATURE = 1e-3
 
 
 class Scales(NamedTuple):
@@ -179,7 +182,8 @@ def _with_auxiliary(program: QuadraticProgram, sizes: Array, unknown: Array, ter
     return jnp.where(unknown, _positive(sizes, 1.0), sizes)
 
 
-def measure_scales(program: QuadraticProgram) -> Scales:
+def _sizes(program: QuadraticProgram) -> tuple[Array, Array, Array]:
+    """Of the running and the terminal stage vector, and of the cost."""
     width = lane_count(program)
     n, rank, dtype = program.state_size, program.moment_size, program.defect.dtype
     inputs = join([_moment_sizes(program.moments), program.reach])
@@ -202,7 +206,34 @@ def measure_scales(program: QuadraticProgram) -> Scales:
         curvature = diagonal(total(jnp.abs(part.hessian), 0))
         cost = cost + grand_total((total(jnp.abs(part.gradient), 0) + curvature * sizes / 2) * sizes)
     cost = jnp.where(jnp.isnan(cost + grand_total(states)), jnp.nan, _positive(cost, 1.0))
+    return running, terminal, cost
 
+
+def measure_scales(program: QuadraticProgram) -> Scales:
+    return _scales_from(program, *_sizes(program))
+
+
+def local_scales(program: QuadraticProgram) -> Scales:
+    """For a nonlinear problem. How far its linearisation could go says little, so the reference has a say."""
+    n, known = program.state_size, program.state_size + program.moment_size
+    running, terminal, cost = _sizes(program)
+    travelled = program.excursion + total(jnp.abs(program.defect), 0)
+    states = jnp.minimum(running[:n], _MOST_TRAVEL * travelled + _LEAST_LOCAL * running[:n])
+    running, terminal = (join([states, sizes[n:]]) for sizes in (running, terminal))
+    # The Hessian holds the multipliers, which may be huge, so it only keeps the size from vanishing.
+    bends = diagonal(jnp.abs(program.running.hessian))[:, known:] * running[None, known:] ** 2
+    slopes = grand_total(
+        jnp.abs(program.running.gradient) * running[None],
+        jnp.abs(program.terminal.gradient) * terminal[None],
+        _spread(program.weight_cost),
+        _LOCAL_CURVATURE * bends,
+    )
+    return _scales_from(program, running, terminal, jnp.where(slopes > 1e-12 * cost, slopes, cost))
+
+
+def _scales_from(program: QuadraticProgram, running: Array, terminal: Array, cost: Array) -> Scales:
+    """The scales that follow from the sizes of the variables and of the cost."""
+    n, rank, width = program.state_size, program.moment_size, len(cost)
     rows = tuple(
         _positive(size, _positive(cones.shared(jnp.abs(block.offset), block.cone), 1.0))
         for block, size in zip(program.blocks, row_sizes(program, running, terminal), strict=True)
@@ -219,6 +250,6 @@ def measure_scales(program: QuadraticProgram) -> Scales:
         ),
         per_step / _positive(running[None, n + rank :], 1.0) ** 2,
         cost[None, None] / _positive(terminal[None, n:], 1.0) ** 2,
-        cost[None] / _positive(pick(states, program.free_start.mask.argmax(0), 0), 1.0) ** 2,
+        cost[None] / _positive(pick(running, program.free_start.mask.argmax(0), 0), 1.0) ** 2,
     )
     return Scales(running, terminal, rows, cost, damping, penalties)

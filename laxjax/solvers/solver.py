@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -56,8 +57,8 @@ class Solver(eqx.Module):
             raise ValueError(f"`max_steps` must be a positive integer; got {self.max_steps}.")
 
     @property
-    def overshoots(self) -> bool:
-        """Whether it aims well past the tolerance, so that a loose one still gives a useful step."""
+    def is_second_order(self) -> bool:
+        """Whether it takes Newton steps, which on a nonlinear problem each get an expansion of their own."""
         return False
 
     @abc.abstractmethod
@@ -106,21 +107,24 @@ def _starts_outside(program: QuadraticProgram, scales: Scales, tol: Array) -> Ar
 
 
 @kernel
-def _survey(
-    program: QuadraticProgram, costates: Array, multipliers: tuple[Array, ...], status: Array, tol: Array
+def survey(
+    program: QuadraticProgram,
+    costates: Array,
+    multipliers: tuple[Array, ...],
+    status: Array,
+    tol: Array,
+    measure: Callable[[QuadraticProgram], Scales] = measure_scales,
 ) -> tuple[Scales, Result]:
     """The program's scales, and the start with the status of whatever can be settled without a solve."""
     width = lane_count(program, costates, multipliers, status, tol)
-    scales, begun = widen(
-        (measure_scales(program), _reference(program, costates, multipliers, status)), width
-    )
+    scales, begun = widen((measure(program), _reference(program, costates, multipliers, status)), width)
     found = jnp.where(_starts_outside(program, scales, tol), Status.INFEASIBLE, RUNNING)
     defined = jnp.isfinite(grand_total(scales.cost, program.constant, *(b.offset for b in program.initial)))
     found = jnp.where(defined, found, Status.INVALID_INPUT)
     return scales, begun._replace(status=jnp.where(begun.status == RUNNING, found, begun.status))
 
 
-def _unresolved(program: QuadraticProgram, scales: Scales, result: Result) -> Array:
+def unresolved(program: QuadraticProgram, scales: Scales, result: Result) -> Array:
     if not program.blocks or program.blocks[0].room is None:
         return jnp.zeros_like(result.status, bool)
     return rows_too_coarse(program, scales, result)
@@ -140,10 +144,10 @@ def assess(program: QuadraticProgram, start: Start, tol: Array) -> Assessment:
 
 
 def _assess(program: QuadraticProgram, start: Start, tol: Array) -> Assessment:
-    scales, begun = _survey(program, start.point.costates, start.point.multipliers, start.status, tol)
+    scales, begun = survey(program, start.point.costates, start.point.multipliers, start.status, tol)
     _, errors = inspect(program, scales, begun.point)
     status = jnp.where((begun.status == RUNNING) & ~errors.finite, Status.INVALID_INPUT, begun.status)
-    return Assessment(errors, scales, status, _unresolved(program, scales, begun._replace(errors=errors)))
+    return Assessment(errors, scales, status, unresolved(program, scales, begun._replace(errors=errors)))
 
 
 def _solve_in_lanes(solver: Solver, program: QuadraticProgram, start: Start, tol: Array) -> Result:
@@ -155,7 +159,7 @@ def _solve_in_lanes(solver: Solver, program: QuadraticProgram, start: Start, tol
         result = _solve_in_lanes(solver, smaller, dataclasses.replace(start, point=kept), tol)
         return presolve.restored(program, result, costates)
     program = packed(program)
-    scales, begun = _survey(program, start.point.costates, start.point.multipliers, start.status, tol)
+    scales, begun = survey(program, start.point.costates, start.point.multipliers, start.status, tol)
     warm = None
     if start.warm is not None:
         found, errors = inspect(program, scales, begun.point)
@@ -165,5 +169,5 @@ def _solve_in_lanes(solver: Solver, program: QuadraticProgram, start: Start, tol
     result = solver.run(Task(program, scales, begun, tol, warm, start.verbose))
     if start.is_subproblem:
         return result
-    useless = (result.status == Status.SOLVED) & _unresolved(program, scales, result)
+    useless = (result.status == Status.SOLVED) & unresolved(program, scales, result)
     return result._replace(status=jnp.where(useless, Status.INVALID_INPUT, result.status))

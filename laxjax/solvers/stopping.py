@@ -46,10 +46,23 @@ class Errors(NamedTuple):
 
     def polished(self, tol: Array) -> Array:
         """The tighter aim of a Newton method, for which two more digits cost about one step."""
+        return self._meets(tol / 100, self._rounding)
+
+    def resuming_gap(self, tol: Array) -> Array:
+        """The gap for a warm start: most of its own, more for its infeasibility, and never quite zero.
+
+        The shares were tuned on closed loops of `gear` and `masses`.
+        """
+        return 0.6 * self.gap + self.scale * (0.005 * jnp.minimum(self.primal, 1) ** 2 + 1e-3 * tol**1.5)
+
+    def aim(self, tol: Array) -> Array:
+        """The gap that counts as polished."""
+        return tol / 100 * jnp.abs(self.value) + self._rounding
+
+    @property
+    def _rounding(self) -> Array:
         eps = float(jnp.finfo(self.value.dtype).eps)
-        return self._meets(
-            tol / 100, max(4 * eps, _CANCELLATION / 10) * self.turnover + _NOTHING * self.scale
-        )
+        return max(4 * eps, _CANCELLATION / 10) * self.turnover + _NOTHING * self.scale
 
     def _meets(self, tol: Array, floor: Array) -> Array:
         feasible = self.primal <= jnp.maximum(tol / _TIGHTER, 20 * jnp.finfo(self.value.dtype).eps)

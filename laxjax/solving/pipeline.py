@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend.arrays import Numbers, all_finite, precise
+from ..columns.copies import with_copies
 from ..columns.generation import refine
 from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
@@ -24,7 +25,7 @@ from ..solvers.status import Status
 from . import reporting
 from .rounding import spoils_value
 from .solution import Carried, Solution
-from .starting import Guess, begin, with_columns
+from .starting import Guess, begin, begin_copied, with_columns
 from .stopping_node import best_node
 
 
@@ -41,6 +42,13 @@ class Request(eqx.Module):
     rivals: tuple[Guess, ...] = ()
     #: False for an instance that only fills a batch, and is dismissed at once.
     wanted: Array | bool = True
+
+
+class _Prepared(NamedTuple):
+    start: Start
+    #: Where vertices are refined: the first ones, and the start of the stage with copies if there is one.
+    vertices: Array | None
+    copied: Start | None
 
 
 class _Solved(NamedTuple):
@@ -68,27 +76,37 @@ def _best_of_starts(request: Request) -> _Solved:
     curved = bool(stage.structure.controls.replaceable)
     valid = request.wanted & _are_valid(request.params)
 
-    def prepared(guess: Guess | None, warm: Solution | None) -> tuple[Array | None, Start]:
+    copied = with_copies(stage) if curved and request.solver.is_second_order else None
+
+    def prepared(guess: Guess | None, warm: Solution | None) -> _Prepared:
         own = with_columns(stage, guess, warm) if curved else stage
         start = dataclasses.replace(begin(own, valid, guess, warm), verbose=request.verbose)
-        return own.vertices if curved else None, start
+        first = None if copied is None else begin_copied(copied, own, start, guess, warm)
+        return _Prepared(start, own.vertices if curved else None, first)
 
-    def run(vertices: Array | None, start: Start) -> _Solved:
+    def run(start: Start, vertices: Array | None, first: Start | None) -> _Solved:
         if vertices is None:
             return _Solved(optimise(stage, request.solver, start), None, start.status)
-        return _Solved(
-            *refine(dataclasses.replace(stage, vertices=vertices), request.solver, start), start.status
-        )
+        own = dataclasses.replace(stage, vertices=vertices)
+        seed = None if copied is None or first is None else (copied, first)
+        return _Solved(*refine(own, request.solver, start, seed), start.status)
 
     first = prepared(request.guess, warm)
     if not request.rivals:
         return run(*first)
 
-    def prepared_cold(guess: Guess) -> tuple[Array | None, Start]:
-        vertices, start = prepared(guess, None)
-        return vertices, start if warm is None else dataclasses.replace(start, warm=jnp.array(False))
+    def alone(found: _Prepared) -> _Prepared:
+        """Rivals stand in for the fallbacks."""
+        copy = found.copied and dataclasses.replace(found.copied, fallbacks=None)
+        return found._replace(start=dataclasses.replace(found.start, fallbacks=None), copied=copy)
 
-    starts = [jax.tree.map(lambda a: a[None], first), *map(jax.vmap(prepared_cold), request.rivals)]
+    def prepared_cold(guess: Guess) -> _Prepared:
+        found = alone(prepared(guess, None))
+        if warm is None:
+            return found
+        return found._replace(start=dataclasses.replace(found.start, warm=jnp.array(False)))
+
+    starts = [jax.tree.map(lambda a: a[None], alone(first)), *map(jax.vmap(prepared_cold), request.rivals)]
     found = jax.vmap(run)(*jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *starts))
     winner = jnp.argmin(jnp.where(found.result.status == Status.SOLVED, found.result.errors.value, jnp.inf))
     return jax.tree.map(lambda a: a[winner], found)

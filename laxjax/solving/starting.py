@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..analysis.model import hard
 from ..backend.arrays import Numbers, all_finite, as_floats, either, joined, require
 from ..columns.region import Region
 from ..relaxation.expansion import resting_point
@@ -22,6 +23,8 @@ from .solution import Solution
 
 # How many times larger the cost of a held state must be, before a quadratic problem starts from a simulation.
 _DWARFS = 1e3
+# The Gauss-Newton steps towards a state that meets the terminal constraints.
+_TARGET_STEPS = 3
 
 
 class Guess(eqx.Module):
@@ -49,7 +52,6 @@ def _shaped(array: Array, shape: tuple[int, int], name: str, dtype: Any) -> Arra
 
 def _with_controls(stage: Stage, point: Point, controls: Array) -> Point:
     """Weighs each vertex by the inverse of its distance, which interpolates between two of them exactly."""
-    indices = stage.structure.controls.inputs
     model, m = stage.model, controls.shape[1]
     own = stage.structure.controls.owned()[None, :, None, :m]
     lower, upper = model.stated.control_bounds()
@@ -60,7 +62,7 @@ def _with_controls(stage: Stage, point: Point, controls: Array) -> Point:
     )
     offsets = jnp.where(own, (vertices - controls[:, None, None]) / width, 0)
     closeness = 1 / (jnp.linalg.norm(offsets, axis=-1) + 1e-4)
-    inputs = point.inputs.at[:, : len(indices)].set(controls[:, indices])
+    inputs = jax.vmap(stage.inputs_near)(jnp.pad(controls, ((0, 0), (0, model.controls.dim - m))))
     return dataclasses.replace(point, weights=closeness / closeness.sum(-1, keepdims=True), inputs=inputs)
 
 
@@ -102,20 +104,54 @@ def is_usable(warm: Solution) -> Array:
     return (warm.status == Status.SOLVED) | (warm.status == Status.MAX_STEPS)
 
 
-def _cold(stage: Stage, guess: Guess | None) -> Point:
+def _towards_target(stage: Stage, point: Point) -> Array:
+    """The states on a line to the nearest one that meets the terminal constraints."""
+    model, n = stage.model.at(stage.steps), len(stage.x0)
+    if not (targets := hard(model.terminal_constraints)):
+        return point.states
+
+    def nearer(_: int, x: Array) -> Array:
+        def values(x: Array) -> Array:
+            return jnp.concatenate([item.fn(model.times[-1], x) for item in targets])
+
+        wanted = jnp.concatenate([item.set.project(item.fn(model.times[-1], x)) for item in targets])
+        moved = x + jnp.linalg.lstsq(jax.jacfwd(values)(x), wanted - values(x))[0]
+        return jnp.where(jnp.isfinite(moved).all(), moved, x)
+
+    end = lax.fori_loop(0, _TARGET_STEPS, nearer, jnp.asarray(stage.x0))
+    shares = jnp.linspace(0, 1, stage.steps + 1, dtype=end.dtype)[:, None]
+    return point.states.at[:, :n].add(shares * (end - stage.x0)[None])
+
+
+def _strays(stage: Stage, states: Array) -> Array:
+    """Whether most of the states lie outside the constraints, where the model may mean nothing."""
+    model, n = stage.model, len(stage.x0)
+    misses = jax.vmap(lambda k, t, x: model.at(k).node_violation(t, x[:n]))(
+        jnp.arange(len(states)), model.times, states
+    )
+    return 2 * (misses > 0).sum() > len(states)
+
+
+def _cold(stage: Stage, guess: Guess | None) -> list[Point]:
+    """The starts, in the order in which to try them. Each has the same controls."""
     point, structure, dtype = resting_point(stage), stage.structure, stage.x0.dtype
     steps, n = stage.steps, len(stage.x0)
     if (controls := guessed_controls(stage, guess)) is not None:
         point = _with_controls(stage, point, controls)
     elif not (structure.affine and structure.convex):
         point = _tilted(stage, point)
+    given = []
     if guess is not None and guess.states is not None:
         states = _shaped(guess.states, (steps + 1, n), "guess.states", dtype)
-        return dataclasses.replace(point, states=point.states.at[1:, :n].set(states[1:]))
+        given = [dataclasses.replace(point, states=point.states.at[1:, :n].set(states[1:]))]
+    if structure.affine and given:
+        return given
     simulated = dataclasses.replace(point, states=_simulated(stage, point))
-    return (
-        either(_beats_holding(stage, point, simulated), simulated, point) if structure.affine else simulated
-    )
+    if structure.affine:
+        return [either(_beats_holding(stage, point, simulated), simulated, point)]
+    aimed = dataclasses.replace(point, states=_towards_target(stage, point))
+    strays = _strays(stage, simulated.states)
+    return [*given, either(strays, aimed, simulated), either(strays, simulated, aimed)]
 
 
 def _beats_holding(stage: Stage, held: Point, simulated: Point) -> Array:
@@ -213,7 +249,7 @@ def _status_beforehand(stage: Stage) -> Array:
 
 
 def begin(stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None) -> Start:
-    point, usable = _cold(stage, guess), None
+    (point, *others), usable = _cold(stage, guess), None
     valid = valid & stage.model.valid() & all_finite((stage.x0, guess)) & (stage.smoothing >= 0)
     if stage.structure.controls.replaceable:
         valid = valid & (stage.smoothing == 0)
@@ -223,4 +259,21 @@ def begin(stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None
         usable = is_usable(warm)
         point = either(usable, earlier, point)
     status = jnp.where(valid, _status_beforehand(stage), Status.INVALID_INPUT)
-    return Start(point, status.astype(jnp.int32), usable)
+    fallbacks = jax.tree.map(lambda *arrays: jnp.stack(arrays), *others) if others else None
+    return Start(point, status.astype(jnp.int32), usable, fallbacks=fallbacks)
+
+
+def begin_copied(
+    copied: Stage, stage: Stage, start: Start, guess: Guess | None, warm: Solution | None
+) -> Start:
+    """The start of the stage with copies, given that of `stage`. A warm start serves it as a guess."""
+    point, *others = _cold(copied, guess)
+    status = start.status
+    if warm is not None and stage.structure.affine:
+        status = jnp.where(is_usable(warm), Status.INVALID_INPUT, status).astype(jnp.int32)
+    elif warm is not None:
+        resumed = _with_controls(copied, point, warm.controls.astype(stage.x0.dtype))
+        point = either(is_usable(warm), dataclasses.replace(resumed, states=start.point.states), point)
+    # A convex problem has column generation to fall back on.
+    fallbacks = None if stage.structure.affine else jax.tree.map(lambda *arrays: jnp.stack(arrays), *others)
+    return Start(point, status, verbose=start.verbose, fallbacks=fallbacks)

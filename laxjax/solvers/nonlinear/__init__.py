@@ -1,1 +1,1 @@
-"""The loop that expands a stage again and again, for what one quadratic program does not describe."""
+"""The loops that expand a stage again and again, for what one quadratic program does not describe."""

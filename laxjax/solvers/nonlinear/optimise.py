@@ -11,13 +11,14 @@ from ...relaxation.qp import Point
 from ...relaxation.stage import Stage
 from ..records import Result, Start
 from ..solver import Solver, solve_program
+from .interior import solve_nonlinear
 from .sequential import solve_sequentially
 
 
 def optimise(stage: Stage, solver: Solver, start: Start) -> Result:
-    if not stage.structure.quadratic:
-        return solve_sequentially(stage, solver, start)
-    return solve_expansion(stage, solver, start)
+    if stage.structure.quadratic:
+        return solve_expansion(stage, solver, start)
+    return (solve_nonlinear if solver.is_second_order else solve_sequentially)(stage, solver, start)
 
 
 def _cost_at(stage: Stage, reference: Point, deviation: Point) -> Array:

@@ -1,4 +1,4 @@
-"""Sequential quadratic programming, for everything that one program does not describe.
+"""Sequential quadratic programming, which brings the first-order solvers to nonlinear problems.
 
 Each round solves a second-order expansion, warm-started, with elastic state constraints and a proximal term
 that acts as a trust region, and then searches along the step for a decrease of an exact penalty function. It
@@ -110,11 +110,7 @@ def _subproblem(
     tol: Array,
 ) -> tuple[Result, Array]:
     """The solution of the round's program, and the slack that it needs."""
-    errors, accuracy = found.errors, tol / 5
-    if solver.overshoots:
-        # Far from the solution a rough step does as well, and the next round resumes from it more easily.
-        distance = jnp.nan_to_num(errors.gap / (jnp.abs(errors.value) + errors.turnover), nan=1)
-        accuracy = jnp.clip(distance**1.5, accuracy, jnp.maximum(0.1, tol))
+    accuracy = tol / 5
     program = _with_proximity(dataclasses.replace(program, initial=()), found.scales, loop.proximity)
     program = _with_gradual_duration(program)
     if program.affine or not program.can_be_infeasible:

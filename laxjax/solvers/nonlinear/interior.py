@@ -1,0 +1,233 @@
+"""The interior-point method for a nonlinear stage, after Wächter and Biegler's IPOPT.
+
+Each step expands the stage at the iterate, takes one Newton step on the barrier problem, and searches along
+it with a filter. Where that fails, it restores feasibility; and where that fails, it tries another start.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ...backend.arrays import either
+from ...backend.serial import in_groups_on_cpu
+from ...relaxation.expansion import expand
+from ...relaxation.qp import Point
+from ...relaxation.stage import Stage
+from ..newton_step import Iterate, eased
+from ..progress import print_iteration
+from ..records import Result, Start
+from ..solver import Solver
+from ..status import RUNNING, Status
+from ..stopping import Errors
+from .barrier import Barrier, Origin
+from .filter import Filter
+from .line_search import Search, line_search, takes_step
+from .proposal import Standing
+
+# A wide first gap keeps the first steps long. But its barrier may push the state out of a function's domain,
+# so the last attempt has a narrow one.
+_WIDE_GAP, _NARROW_GAP = 3.0, 1e-3
+# The shift of the Hessian also serves as a trust region: at a cold start, and at that of restoration. After a
+# step that the search cut below this share it is at least the third, and grows by the fourth if none would
+# do.
+_FIRST_SHIFT, _RESTORATION_SHIFT = 0.03, 0.01
+_CUT, _CUT_SHIFT, _REJECTED_GROWTH = 0.2, 1e-3, 100
+# Feasibility is restored after this many steps in a row that are shorter than this, to this share of the
+# violation.
+_JAMS, _JAMMED, _RESTORED = 8, 0.01, 0.8
+# An attempt is given up after this many steps that bring neither the gap nor the violation below this share
+# of their lows. A step that is rejected, or lost in rounding, counts this many times.
+_PATIENCE, _PROGRESS, _WASTED = 100, 0.9, 17
+# A feasible value this many times the first unit of cost below zero counts as unbounded.
+_RUNAWAY = 1e12
+# On a CPU this many instances go together, so that a slow one holds up few.
+_GROUP = 16
+
+
+class _Watch(NamedTuple):
+    """What shows that an attempt has failed."""
+
+    idle: Array
+    #: The least gap and violation so far.
+    lows: Array
+    jams: Array
+    #: The violation that ends restoration.
+    restored: Array
+
+
+class _Attempt(NamedTuple):
+    at: Iterate
+    standing: Standing
+    filter: Filter
+    watch: _Watch
+
+
+class _State(NamedTuple):
+    attempt: _Attempt
+    steps: Array
+    fallbacks_used: Array
+
+
+def _attempt_from(point: Point, origin: Any, status: Any, gap: Any) -> _Attempt:
+    zero, no = jnp.zeros((), point.states.dtype), jnp.array(False)
+    rows = tuple(jnp.ones_like(z[:1]) for z in point.multipliers)
+    barrier = Barrier(zero + 1, no, zero + 1, jnp.ones_like(point.states[0]), rows)
+    shift = jnp.where(origin == Origin.WARM, zero, _FIRST_SHIFT)
+    return _Attempt(
+        Iterate(point, tuple(map(jnp.ones_like, point.multipliers)), jnp.ones_like(point.weights)),
+        Standing(
+            barrier,
+            jnp.int32(origin),
+            shift,
+            Errors.unknown(zero),
+            jnp.int32(status),
+            no,
+            no,
+            zero,
+            zero + gap,
+        ),
+        Filter.empty(zero),
+        _Watch(zero, jnp.full(2, jnp.inf, zero.dtype), zero, zero + jnp.inf),
+    )
+
+
+def _next_iterate(attempt: _Attempt, search: Search) -> Iterate:
+    """The centring of a new origin keeps the trajectory, and replaces the rest."""
+    point, centre = attempt.at.point, search.proposal.step.change
+    kept = dataclasses.replace(centre.point, states=point.states, inputs=point.inputs, final=point.final)
+    following = either(attempt.standing.origin == Origin.STEP, search.trial.at, centre._replace(point=kept))
+    moves = (search.proposal.status == RUNNING) & ~attempt.standing.ending & search.accepted
+    return either(moves, following, attempt.at)
+
+
+def _next_shift(search: Search) -> Array:
+    shift, cut = search.proposal.shift, search.length < _CUT * search.proposal.step.primal_length
+    raised = jnp.maximum(shift, _CUT_SHIFT) * jnp.where(search.accepted, 1, _REJECTED_GROWTH)
+    return jnp.where(cut | ~search.accepted, raised, eased(shift))
+
+
+def _watched(watch: _Watch, search: Search, stepped: Array, stagnant: Array) -> _Watch:
+    review, bar = search.proposal.review, search.bar
+    figures = jnp.stack([search.proposal.errors.gap, review.violation])
+    lower = figures < _PROGRESS * watch.lows
+    # Along a flat valley the gap may stay as it is while the cost falls.
+    fall = (bar.present.objective - search.trial.figures.objective) * review.barrier.cost
+    descended = (
+        search.accepted & ~stagnant & bar.is_descent(search.length) & (fall > 0.1 * review.barrier.gap)
+    )
+    idle = watch.idle + jnp.where(search.accepted & ~stagnant, 1, _WASTED)
+    return watch._replace(
+        idle=jnp.where(review.is_new | lower.any() | descended, 0, idle),
+        lows=jnp.where(stepped, jnp.where(lower, figures, watch.lows), jnp.inf),
+        jams=jnp.where(stepped & (search.length < _JAMMED), watch.jams + 1, 0),
+    )
+
+
+def _after(attempt: _Attempt, search: Search, tol: Array) -> _Attempt:
+    """Takes the step, and decides whether to enter restoration, to leave it, or to give up."""
+    proposal, bar, review = search.proposal, search.bar, search.proposal.review
+    stepped, restoring = takes_step(attempt.standing, proposal), review.barrier.restoring
+    changes = jnp.abs(jnp.stack(search.trial.figures) - jnp.stack(bar.present))
+    stagnant = stepped & (changes <= 10 * jnp.stack(bar.noise)).all()
+    watch = _watched(attempt.watch, search, stepped, stagnant)
+
+    infeasible = (proposal.errors.primal > tol / 50) & (
+        bar.present.infeasibility > 100 * bar.noise.infeasibility
+    )
+    stuck = ~search.accepted | (watch.jams >= _JAMS) | (watch.idle > _PATIENCE / 2)
+    enters = stepped & ~restoring & stuck & infeasible
+    leaves = stepped & restoring & (review.violation <= watch.restored)
+    # Each restoration must do better than the last, or an infeasible problem would go round for ever.
+    aim = _RESTORED * jnp.minimum(review.violation, watch.restored)
+    standing = Standing(
+        review.barrier._replace(restoring=restoring ^ (enters | leaves)),
+        origin=jnp.select([enters, leaves], [Origin.RESTORATION, Origin.COLD], Origin.STEP).astype(jnp.int32),
+        shift=jnp.select(
+            [enters, leaves, stepped], [_RESTORATION_SHIFT, _FIRST_SHIFT, _next_shift(search)], proposal.shift
+        ),
+        errors=proposal.errors,
+        status=proposal.status,
+        ending=((watch.idle > _PATIENCE) | review.is_least) & ~enters & ~leaves,
+        stagnant=stagnant,
+        first_gap=attempt.standing.first_gap,
+        first_cost=jnp.where(
+            attempt.standing.first_cost > 0, attempt.standing.first_cost, review.barrier.cost
+        ),
+    )
+
+    at = _next_iterate(attempt, search)
+    # The multipliers of the one problem would spoil the Hessian of the other.
+    duals = (at.point.costates, at.point.multipliers)
+    costates, multipliers = either(enters | leaves, jax.tree.map(jnp.zeros_like, duals), duals)
+    recorded = stepped & search.accepted & ~bar.is_descent(search.length)
+    return _Attempt(
+        at._replace(point=dataclasses.replace(at.point, costates=costates, multipliers=multipliers)),
+        standing,
+        either(recorded, bar.filter.with_entry(bar.present), bar.filter),
+        watch._replace(restored=jnp.where(enters, aim, watch.restored)),
+    )
+
+
+def _step(stage: Stage, solver: Solver, start: Start, state: _State) -> _State:
+    (at, before, filter, _), dtype = state.attempt, stage.x0.dtype
+    tol, restoring = jnp.array(solver.tolerance(dtype), dtype), before.barrier.restoring
+    program = expand(stage, at.point, cost_weight=jnp.where(restoring, 0, 1).astype(dtype))
+    exhausted = state.steps >= solver.max_steps
+    before = before._replace(ending=before.ending | exhausted)
+    search = line_search(stage, program, at, before, filter, tol)
+    attempt = _after(state.attempt._replace(standing=before), search, tol)
+
+    errors, status = attempt.standing.errors, attempt.standing.status
+    status = jnp.where(~errors.finite & (state.steps > 0), Status.STALLED, status)
+    failure = jnp.where(restoring & (errors.primal > tol / 50), Status.LOCALLY_INFEASIBLE, Status.STALLED)
+    status = jnp.where(
+        (status == RUNNING) & before.ending, jnp.where(exhausted, Status.MAX_STEPS, failure), status
+    )
+    if program.has_free_variables:
+        runaway = (errors.value < -_RUNAWAY * attempt.standing.first_cost) & (errors.primal <= tol)
+        status = jnp.where((status == RUNNING) & runaway, Status.UNBOUNDED, status)
+    attempt = attempt._replace(standing=attempt.standing._replace(status=status.astype(jnp.int32)))
+    stepped = takes_step(before, search.proposal)
+    if start.verbose:
+        first = (before.origin != Origin.STEP) & (state.steps == 0)
+        print_iteration(
+            "interior point",
+            first,
+            stepped | (status != RUNNING),
+            Result(at.point, errors, status, state.steps),
+        )
+    return _falling_back(state._replace(attempt=attempt, steps=state.steps + stepped), start)
+
+
+def _falling_back(state: _State, start: Start) -> _State:
+    """After a failure it tries each fallback, and then the first point again with a narrow gap."""
+    points = jax.tree.map(lambda a: a[None], start.point)
+    if start.fallbacks is not None:
+        points = jax.tree.map(lambda *parts: jnp.concatenate(parts), start.fallbacks, points)
+    status, used, last = state.attempt.standing.status, state.fallbacks_used, len(points.states) - 1
+    point = jax.tree.map(lambda a: a[jnp.minimum(used, last)], points)
+    attempt = _attempt_from(point, Origin.COLD, RUNNING, jnp.where(used < last, _WIDE_GAP, _NARROW_GAP))
+    lost = (status == Status.STALLED) | (status == Status.LOCALLY_INFEASIBLE)
+    return either(lost & (used <= last), _State(attempt, state.steps, used + 1), state)
+
+
+def _solve(solver: Solver, stage: Stage, start: Start) -> Result:
+    origin = Origin.COLD if start.warm is None else jnp.where(start.warm, Origin.WARM, Origin.COLD)
+    last, steps, _ = lax.while_loop(
+        lambda state: state.attempt.standing.status == RUNNING,
+        functools.partial(_step, stage, solver, start),
+        _State(
+            _attempt_from(start.point, origin, start.status, _WIDE_GAP), jnp.int32(start.spent), jnp.int32(0)
+        ),
+    )
+    return Result(last.at.point, last.standing.errors, last.standing.status, steps - start.spent)
+
+
+def solve_nonlinear(stage: Stage, solver: Solver, start: Start) -> Result:
+    result = in_groups_on_cpu(functools.partial(_solve, solver), _GROUP)(stage, start)
+    return result._replace(convex=jnp.array(stage.structure.affine and stage.structure.convex))

@@ -1,0 +1,164 @@
+"""Finds a direction, and tries the longest step, its second-order corrections, and then shorter steps.
+
+Arrays here are those of one instance.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ...backend.arrays import all_finite, either
+from ...backend.tiles import run_in_lanes
+from ...relaxation.lagrangian import evaluate
+from ...relaxation.qp import ZERO, QuadraticProgram
+from ...relaxation.stage import Stage
+from ..newton_step import Iterate
+from ..status import RUNNING
+from .barrier import Origin
+from .direction import Direction
+from .filter import Bar, Figures, Filter
+from .proposal import Correction, Misses, Proposal, Review, Standing, propose
+
+# The most corrections, each of which must cut the infeasibility to this share; and the most trials.
+_CORRECTIONS, _CORRECTED = 2, 0.9
+_TRIALS = 15
+# A light weight that the step would take below zero keeps this share; so does a multiplier of the weights.
+_KEPT_WEIGHT, _KEPT_EXCESS = 0.3, 0.1
+
+
+class Trial(NamedTuple):
+    at: Iterate
+    figures: Figures
+    misses: Misses
+
+
+class Search(NamedTuple):
+    #: The proposal from the iterate's own misses, and what its trials are compared with.
+    proposal: Proposal
+    bar: Bar
+    trial: Trial
+    length: Array
+    accepted: Array
+    correction: Correction
+    trials: Array
+
+
+def _objective(program: QuadraticProgram, review: Review, at: Iterate, cost: Array) -> Array:
+    logs, squares = jnp.log(at.point.weights).sum(), jnp.zeros_like(cost)
+    given = (at.slacks, at.point.multipliers, review.elasticities)
+    for block, s, z, delta in zip(program.blocks, *given, strict=True):
+        squares = squares + (delta * z * z).sum() / 2
+        if block.cone.is_second_order:
+            s = s.reshape(-1, block.cone.size)
+            logs = logs + jnp.log(s[:, 0] ** 2 - (s[:, 1:] ** 2).sum(1)).sum() / 2
+        elif block.cone != ZERO:
+            logs = logs + jnp.log(s).sum()
+    return (jnp.where(review.barrier.restoring, squares, cost) - review.product * logs) / review.barrier.cost
+
+
+def _infeasibility(program: QuadraticProgram, review: Review, misses: Misses) -> Array:
+    found = (jnp.abs(misses[0]) / review.barrier.states[None]).sum()
+    for block, miss, unit in zip(program.blocks, misses[1], review.barrier.rows, strict=True):
+        found = found + (jnp.abs(miss) / unit * (1 if block.terminal else program.share[:, None])).sum()
+    return found
+
+
+def _moved(
+    program: QuadraticProgram, at: Iterate, step: Direction, length: Array, restoring: Array
+) -> Iterate:
+    """The multipliers of inequalities take a step of their own."""
+    following = jax.tree.map(lambda a, change: a + length * change, at, step.change)
+    weights = jnp.where(following.point.weights > 0, following.point.weights, _KEPT_WEIGHT * at.point.weights)
+    dual_length = jnp.where(restoring, length, step.dual_length)
+    duals = zip(program.blocks, at.point.multipliers, step.change.point.multipliers, strict=True)
+    point = dataclasses.replace(
+        following.point,
+        weights=weights / weights.sum(-1, keepdims=True),
+        multipliers=tuple(z + (length if block.cone == ZERO else dual_length) * dz for block, z, dz in duals),
+    )
+    excess = at.excess + step.change.excess
+    return Iterate(point, following.slacks, jnp.maximum(excess, _KEPT_EXCESS * at.excess))
+
+
+def _trial(stage: Stage, program: QuadraticProgram, review: Review, at: Iterate) -> Trial:
+    values = evaluate(stage, at.point)
+    parts = zip(values.rows, at.slacks, at.point.multipliers, review.elasticities, strict=True)
+    misses = (values.increment, tuple(rows - s + delta * z for rows, s, z, delta in parts))
+    objective = jnp.where(all_finite(values.cost), _objective(program, review, at, values.cost), jnp.nan)
+    return Trial(at, Figures(_infeasibility(program, review, misses), objective), misses)
+
+
+def _bar(program: QuadraticProgram, at: Iterate, filter: Filter, proposal: Proposal) -> Bar:
+    review, barrier, n = proposal.review, proposal.review.barrier, program.state_size
+    objective, slope = jax.jvp(
+        lambda *point: _objective(program, review, *point),
+        (at, program.constant),
+        (proposal.step.change, proposal.step.slope),
+    )
+    present = Figures(_infeasibility(program, review, review.misses), objective)
+    # Large states are rounded too, and the cost follows them.
+    slopes = jnp.concatenate([program.running.gradient[:, :n], program.terminal.gradient[:, :n]])
+    shaken = jnp.abs(slopes * at.point.states).sum() + 10 * proposal.errors.turnover
+    eps = jnp.finfo(objective.dtype).eps
+    noise = Figures(
+        eps * (10 + (jnp.abs(at.point.states) / barrier.states[None]).sum()),
+        eps * (10 * jnp.abs(objective) + jnp.where(barrier.restoring, 0, shaken / barrier.cost)),
+    )
+    return Bar(either(review.is_new, Filter.empty(present.infeasibility), filter), present, slope, noise)
+
+
+def takes_step(standing: Standing, proposal: Proposal) -> Array:
+    return (proposal.status == RUNNING) & ~standing.ending & (standing.origin == Origin.STEP)
+
+
+def _unsearched(program: QuadraticProgram, at: Iterate, standing: Standing, filter: Filter) -> Search:
+    """A search with the right shapes, and no trial yet."""
+    zero, no, misses = jnp.zeros_like(program.constant), jnp.array(False), (program.defect, at.slacks)
+    review, figures = Review(standing.barrier, no, zero, at.slacks, misses, zero, no), Figures(zero, zero)
+    proposal = Proposal(standing.errors, standing.status, review, Direction(at, zero, zero, zero), zero)
+    bar, trial = Bar(filter, figures, zero, figures), Trial(at, figures, misses)
+    return Search(proposal, bar, trial, zero, no, Correction(no, misses), jnp.int32(0))
+
+
+def line_search(
+    stage: Stage, program: QuadraticProgram, at: Iterate, standing: Standing, filter: Filter, tol: Array
+) -> Search:
+    states, inputs, final = map(jnp.zeros_like, (at.point.states, at.point.inputs, at.point.final))
+    reference = at._replace(point=dataclasses.replace(at.point, states=states, inputs=inputs, final=final))
+
+    def tried(search: Search) -> Search:
+        first = search.trials == 0
+        directed = first | search.correction.wanted
+
+        def proposed(_: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
+            arguments = (program, reference, standing, search.correction, tol)
+            return jnp.array(False), run_in_lanes(propose, arguments, search.proposal)
+
+        # A loop of one turn or none. Unlike a branch, it is still skipped under `vmap` if no instance needs
+        # it.
+        latest = lax.while_loop(lambda loop: loop[0], proposed, (directed, search.proposal))[1]
+        proposal = either(first, latest, search.proposal)
+        bar = either(first, _bar(program, at, filter, proposal), search.bar)
+        length = jnp.where(first, proposal.step.primal_length, jnp.where(directed, 1, 0.5) * search.length)
+        taken = jnp.where(directed, latest.step.primal_length, length)
+        moved = _moved(program, at, latest.step, taken, standing.barrier.restoring)
+        trial = _trial(stage, program, proposal.review, moved)
+        accepted = bar.accepts(trial.figures, length) | ~takes_step(standing, proposal)
+
+        # The correction aims at the misses that the rejected trial showed: c <- α c + c(trial).
+        missed, before = trial.figures.infeasibility, search.trial.figures.infeasibility
+        pays = jnp.where(first, missed >= bar.present.infeasibility, missed < _CORRECTED * before)
+        aimed = either(first, proposal.review.misses, search.correction.misses)
+        correction = Correction(
+            directed & pays & jnp.isfinite(missed) & (search.trials < _CORRECTIONS),
+            jax.tree.map(lambda a, b: taken * a + b, aimed, trial.misses),
+        )
+        return Search(proposal, bar, trial, length, accepted, correction, search.trials + 1)
+
+    first = _unsearched(program, at, standing, filter)
+    first = first._replace(accepted=standing.status != RUNNING)
+    return lax.while_loop(lambda search: ~search.accepted & (search.trials < _TRIALS), tried, first)
