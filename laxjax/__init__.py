@@ -18,7 +18,7 @@ from .solving.multistart import multistart
 from .solving.solution import Solution
 from .solving.starting import Guess
 from .solving.value_function import feedback, value_function
-from .synthesis import Nearest, Plan, Search, Split, SumUp, synthesize
+from .synthesis import Dwell, Nearest, Plan, Search, Split, SumUp, synthesize
 
 __all__ = [
     "ADMM",
@@ -29,6 +29,7 @@ __all__ = [
     "Constraint",
     "Controller",
     "Discrete",
+    "Dwell",
     "Euler",
     "Finite",
     "Guess",

@@ -39,6 +39,8 @@ class Memory(NamedTuple):
     #: The last plan that was made, to fall back on.
     plan_times: Float[Array, " K+1"]
     plan_controls: Float[Array, "K m"]
+    #: How long the mode of each `Dwell` has been on. None if the method has none.
+    ages: Float[Array, " D"] | None = None
 
 
 class Decision(NamedTuple):
@@ -87,6 +89,12 @@ def _shifted(solution: Solution, grid: Array) -> Solution:
         weights=solution.weights[steps],
         carried=carried,
     )
+
+
+def _aged(elapsed: Array, length: Array) -> Array:
+    """One step older. It is counted in whole steps, so that rounding does not build up."""
+    whole = jnp.round(elapsed / length + 1) * length
+    return jnp.where(jnp.abs(whole - elapsed - length) < 1e-3 * length, whole, elapsed + length)
 
 
 def _stored(solution: Solution) -> Solution:
@@ -150,8 +158,8 @@ class Controller:
 
     Args:
         problem: A problem with a fixed final time. Its first interval is the sampling time.
-        method: `Search()`, `SumUp()` or `Nearest()`. `min_dwell` holds across steps; `max_switches` limits
-            each plan; `previous` and `elapsed` describe the time before the first step.
+        method: `Search()`, `SumUp()` or `Nearest()`. `min_dwell` and `dwell` hold across steps;
+            `max_switches` limits each plan; `previous` and `elapsed` describe the time before the first step.
         solver: As for `solve`.
     """
 
@@ -188,7 +196,9 @@ class Controller:
             control, elapsed = method.limits.previous, method.limits.elapsed
         control, elapsed = (jnp.asarray(a, times.dtype) for a in (control, elapsed))
         idle = jnp.tile(control[None], (len(times) - 1, 1))
-        return Memory(jnp.int32(0), times[0], ignored, control, elapsed, times, idle)
+        dwell = method.limits.dwell if isinstance(method, Limited) else ()
+        ages = jnp.full(len(dwell), elapsed) if dwell else None
+        return Memory(jnp.int32(0), times[0], ignored, control, elapsed, times, idle, ages)
 
     def step(self, memory: Memory, x: Any, params: Any = None) -> tuple[Memory, Decision]:
         """Decides the control at the state `x`, which may lie outside the constraints. Best under `jit`."""
@@ -203,7 +213,12 @@ class Controller:
         if isinstance(method, Limited):
             resumed = resumed | method.limits.resumed
             limits = dataclasses.replace(
-                method.limits, previous=memory.control, elapsed=memory.elapsed, resumed=resumed
+                method.limits,
+                previous=memory.control,
+                elapsed=memory.elapsed,
+                resumed=resumed,
+                ages=memory.ages,
+                running_for=memory.taken * length,
             )
             method = eqx.tree_at(lambda m: m.limits, method, limits)
             locked = resumed & (grid[0] < limits.release(grid, grid[0] - memory.elapsed, jnp.int32(0)))
@@ -217,15 +232,19 @@ class Controller:
         times, controls = either(made, (plan.times, plan.controls), (memory.plan_times, memory.plan_controls))
         control = controls[_at(times, memory.time + length / 2)]
         changes = (problem.controls.mode(control) != problem.controls.mode(memory.control)).any()
+        if memory.ages is not None:
+            locked = locked | limits.cuts_a_run_short(problem.controls, grid, control)
         held = ~made & locked & changes
         control = jnp.where(held, memory.control, control)
 
-        # Counted in whole steps, so that rounding does not build up.
-        count, elapsed = memory.taken + 1, jnp.where(resumed & (held | ~changes), memory.elapsed, 0) + length
-        whole = jnp.round(elapsed / length) * length
-        elapsed = jnp.where(jnp.abs(whole - elapsed) < 1e-3 * length, whole, elapsed)
+        count, ages = memory.taken + 1, memory.ages
+        elapsed = _aged(jnp.where(resumed & (held | ~changes), memory.elapsed, 0), length)
+        if ages is not None:
+            ages = _aged(
+                jnp.where(resumed & limits.are_on(problem.controls, memory.control), ages, 0), length
+            )
         warm = lax.stop_gradient(_shifted(either(solution.ok, _stored(solution), memory.warm_start), grid))
-        memory = Memory(count, grid[0] + count * length, warm, control, elapsed, times, controls)
+        memory = Memory(count, grid[0] + count * length, warm, control, elapsed, times, controls, ages)
         return memory, Decision(control, solution, plan), request.stage.model.stated
 
     def rollout(

@@ -216,6 +216,7 @@ def solution_of(request: Request) -> Solution:
             refined=refined,
             hidden_states=fixed.states[:, n:],
             chosen=chosen,
+            smoothed=jnp.asarray(posed.smoothing != 0),
         ),
         groups=stage.vertices.shape[-3],
         stop_time=public[0][_stop_node(posed, fixed)],

@@ -31,6 +31,8 @@ class Carried(NamedTuple):
     hidden_states: Array | None = None
     #: The vertices as the solver had them, where those are cells or hold stand-ins for unavailable ones.
     chosen: Array | None = None
+    #: Whether the value includes a term for `smoothing`.
+    smoothed: Array | None = None
 
 
 class Solution(eqx.Module):

@@ -1,5 +1,6 @@
 """From relaxed solutions to controls that lie in the control set."""
 
+from .dwell import Dwell
 from .entry import synthesize
 from .nearest import Nearest
 from .plan import Plan
@@ -7,4 +8,4 @@ from .search import Search
 from .split import Split
 from .sum_up import SumUp
 
-__all__ = ["Nearest", "Plan", "Search", "Split", "SumUp", "synthesize"]
+__all__ = ["Dwell", "Nearest", "Plan", "Search", "Split", "SumUp", "synthesize"]

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..backend.arrays import with_entry
+from ..backend.arrays import either, with_entry
+from .dwell import Runs
 from .mixture import Mixture, negligible
 from .mode_table import ModeTable
 from .switching import SwitchLimits
@@ -47,6 +48,7 @@ class _Path(NamedTuple):
     #: Whether the present step has already paid for a switch.
     switching: Array
     alive: Array
+    runs: Runs | None
 
 
 def fingerprint(vector: Array) -> Float[Array, " 2"]:
@@ -79,6 +81,8 @@ def beam(
     appeal = jnp.where(table.offered, guide.appeal, -jnp.inf)
     shortlist = lax.top_k(appeal, min(count, _SHORTLIST))[1]
 
+    clocks, first_runs = limits.clocks(mixture.modes, times) if limits.dwell else (None, None)
+
     def child(path: _Path, k: Array, g: Array, mode: Array) -> tuple[_Path, Rating, Array]:
         changes = (
             mixture.modes.as_stated(mode, g) != mixture.modes.as_stated(path.mode[g], g)
@@ -87,12 +91,23 @@ def beam(
         allowed &= table.offered[k, g, mode] | (mode == path.mode[g])
         since, switches = jnp.where(changes, times[k], path.since), path.switches + changes
         release = jnp.clip((times < limits.release(times, since, switches)).sum(), k + 1, steps)
-        state, (miss, score, position) = guide.extend(path.state, k, g, mode, release)
         modes, switching = with_entry(path.mode, g, mode), path.switching | changes
-        path = _Path(state, modes, since, switches, switching, path.alive & allowed)
+        runs, bound = path.runs, jnp.zeros(0, release.dtype)
+        if clocks is not None and runs is not None:
+            own = clocks.groups == g
+            following, kept = clocks.stepped(runs, clocks.are_on(modes), times[k], times[k + 1])
+            runs, allowed = either(own, following, runs), allowed & (kept | ~own).all()
+            # The steps at which each run may end, and must.
+            bound = (times[None, None] < jnp.stack([runs.earliest, runs.latest])[..., None]).sum(2)
+            bound = jnp.where(runs.on[None], jnp.clip(bound, k + 1, steps + 1), 0)
+            release = jnp.clip(jnp.where(own, bound[0], 0).max(), release, steps)
+        state, (miss, score, position) = guide.extend(path.state, k, g, mode, release)
+        path = _Path(state, modes, since, switches, switching, path.alive & allowed, runs)
 
         defined, top = jnp.isfinite(score) & jnp.isfinite(miss), jnp.finfo(score.dtype).max
-        history = jnp.concatenate([modes, jnp.stack([release - k, switching])]).astype(score.dtype)
+        history = jnp.concatenate([modes, jnp.stack([release - k, switching]), bound.ravel()]).astype(
+            score.dtype
+        )
         kind = 2 * mode + (release > k + 1) if limits.restrictive else 0 * mode
         kind += 0 if limits.max_switches is None else 2 * count * switches
         rating = Rating(
@@ -129,8 +144,9 @@ def beam(
         paths = jax.vmap(child, (0, None, None, 0))(paths, k, g, modes[kept])[0]
         return paths._replace(alive=alive), (parents, modes[kept])
 
+    first_mode, first_since = limits.start(mixture.modes, times[0])
     first = _Path(
-        guide.start, *limits.start(mixture.modes, times[0]), jnp.int32(0), *map(jnp.array, (False, True))
+        guide.start, first_mode, first_since, jnp.int32(0), jnp.array(False), jnp.array(True), first_runs
     )
     paths = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), first)
     paths = paths._replace(alive=jnp.arange(width) == 0)

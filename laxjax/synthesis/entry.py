@@ -19,6 +19,7 @@ from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
 from ..sets import Set
+from ..solvers.status import Status
 from ..solving.solution import Solution
 from .admissible import unless_admissible
 from .mixture import as_mixture
@@ -39,6 +40,16 @@ def _refuse(primals: Any, tangents: Any) -> Any:
         "Differentiate the Solution; or pass `synthesize` arguments under jax.lax.stop_gradient, and "
         "differentiate `simulate` on the plan's controls."
     )
+
+
+def _lower_bound(solution: Solution, method: Method) -> Array:
+    """The relaxed value less its error, where that bounds the plans that the method can make."""
+    smoothed = True if solution.carried.smoothed is None else solution.carried.smoothed
+    bound = jnp.where(
+        solution.is_global & ~jnp.asarray(smoothed), solution.value - solution.duality_gap, -jnp.inf
+    )
+    bound = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, bound)
+    return jnp.where(solution.exact_hull & method.on_grid, bound, -jnp.inf)
 
 
 @functools.partial(jax.jit, static_argnames="roles")
@@ -68,7 +79,7 @@ def _synthesized(
         steps = jnp.arange(len(schedule.controls)) // (len(schedule.controls) // len(mixture.weights))
         real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, schedule.controls)
         schedule = schedule._replace(controls=jax.vmap(model.stated.controls.project)(real))
-    return plan_of(model.stated, mixture, schedule, method.allowed_deviation)
+    return plan_of(model.stated, mixture, schedule, method.allowed_deviation, _lower_bound(solution, method))
 
 
 @precise

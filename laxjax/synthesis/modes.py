@@ -1,5 +1,6 @@
 """Numbers the discrete modes of each simplex, and projects onto the controls of a given mode."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -43,6 +44,18 @@ class Modes(eqx.Module):
             row -= row // strides[j] % mode_count(parts[j]) % kinked.pieces * strides[j]
         groups = jnp.broadcast_to(np.arange(self.groups), mode.shape) if group is None else group
         return jnp.asarray(table)[groups, mode]
+
+    def of_factor(self, index: int) -> np.ndarray:
+        """The mode of a stated factor, for each mode of its simplex."""
+        (strides, counts), parts = self._strides(), factors(self.controls)
+        stated, numbers = factors(self.stated.controls), np.arange(counts.max())
+        for offset, kinked in enumerate(self.pieces.kinked if self.pieces else ()):
+            if index in kinked.factors:
+                j = len(stated) + 2 * offset
+                later = math.prod(mode_count(stated[i]) for i in kinked.factors if i > index)
+                cells = numbers // strides[j] % mode_count(parts[j])
+                return cells // kinked.pieces // later % mode_count(stated[index])
+        return numbers // strides[index] % mode_count(parts[index])
 
     def of_real(self, u: Float[Array, " m"]) -> Int[Array, " G"]:
         """A mode whose stated mode is that of the real control `u`."""

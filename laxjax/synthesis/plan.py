@@ -1,11 +1,13 @@
 """The result of synthesis, and what every method provides."""
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..analysis.model import Model
@@ -14,6 +16,8 @@ from ..backend.arrays import Numbers, is_concrete, nan_aware_max, safe_norm
 from ..problem.pickles import restore
 from ..relaxation.stage import Stage
 from .mixture import Mixture
+
+_OPTIMAL = 1e-4
 
 
 class Plan(eqx.Module):
@@ -33,6 +37,8 @@ class Plan(eqx.Module):
         feasible: Whether each hard constraint holds, to 1e-7 of its size (1e-4 in float32).
         within_tolerance: Whether `deviation` is within the method's `tolerance`, if it has one.
         stop_time: The time of the node that gives the cost, under the problem's `stop`.
+        lower_bound: No admissible plan on the grid is cheaper. `-inf` if nothing is proved.
+        optimal: Whether the plan is feasible, and its cost within 1e-4 of that bound, relative.
     """
 
     times: Float[Array, " K+1"]
@@ -46,9 +52,12 @@ class Plan(eqx.Module):
     feasible: Bool[Array, ""]
     within_tolerance: Bool[Array, ""]
     stop_time: Float[Array, ""] | None = None
+    lower_bound: Float[Array, ""] | float = -math.inf
+    optimal: Bool[Array, ""] | bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        restore(self, state)
+        shape = np.shape(state["cost"])
+        restore(self, {"lower_bound": np.full(shape, -np.inf), "optimal": np.zeros(shape, bool)} | state)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -100,7 +109,9 @@ class Method(eqx.Module):
     def schedule(self, mixture: Mixture, restricted: Stage | None) -> Schedule: ...
 
 
-def plan_of(model: Model, mixture: Mixture, schedule: Schedule, allowed_deviation: Numbers) -> Plan:
+def plan_of(
+    model: Model, mixture: Mixture, schedule: Schedule, allowed_deviation: Numbers, lower_bound: Array
+) -> Plan:
     """`model` is the stated one, with its own `stop`, and the schedule holds real controls."""
     times, controls, valid, start = schedule
     parts = len(controls) // len(mixture.weights)
@@ -119,6 +130,9 @@ def plan_of(model: Model, mixture: Mixture, schedule: Schedule, allowed_deviatio
     met = (path.excess == 0) & (path.first_excess == 0) & jnp.isfinite(path.cost)
     figures = (controls, path.states, path.cost, path.violation, path.cost - mixture.value, deviation)
     controls, states, cost, violation, gap, deviation = (jnp.where(valid, a, jnp.nan) for a in figures)
+    feasible = met & ~jnp.isnan(violation)
+    # A bound of zero is known only as well as the solver could tell.
+    room = _OPTIMAL * jnp.abs(cost) + (mixture.value - lower_bound)
     return Plan(
         times,
         controls,
@@ -128,7 +142,9 @@ def plan_of(model: Model, mixture: Mixture, schedule: Schedule, allowed_deviatio
         jnp.where(valid, switches, 0),
         gap,
         deviation,
-        feasible=met & ~jnp.isnan(violation),
+        feasible=feasible,
         within_tolerance=deviation <= allowed_deviation,
         stop_time=times[path.stop],
+        lower_bound=lower_bound,
+        optimal=feasible & jnp.isfinite(lower_bound) & (gap <= room),
     )

@@ -32,6 +32,8 @@ from .shifting import with_modes
 _ROUNDS, _SHRINKAGE = 8, 0.25
 # How many single steps are tried in a neighbouring mode, each with its own re-optimisation.
 _NUDGES = 4
+# While the plan misses a constraint, it tries this many more.
+_REPAIRS = 12
 # Some sequences of modes are barely feasible, and are not worth a long solve.
 _SOLVER = ADMM(max_steps=300)
 
@@ -161,35 +163,60 @@ def _polished(judge: Judge, stage: Stage, start: Trial, rival: Trial, wanted: Ar
     ).best
 
 
-def _nudged(table: ModeTable, sequence: Array, tried: Array) -> tuple[Array, Array, Array]:
-    """Moves the one switch towards whose other mode the relaxed weights lean most, if it is untried."""
+def _nudged(table: ModeTable, sequence: Array, tried: Array, repairs: Array) -> tuple[Array, Array, Array]:
+    """Moves the one switch towards whose other mode the relaxed weights lean most, if it is untried.
+
+    To repair a plan, a step may also take the heaviest mode that it does not have.
+    """
+    others = jnp.where(
+        table.offered & (jnp.arange(table.shares.shape[2])[None, None] != sequence[..., None]),
+        table.shares,
+        -1,
+    )
+    leading = jnp.arange(sequence.shape[1])[None] == others.max(2).argmax(1)[:, None]
+    rival = jnp.where(
+        repairs & leading & (others.max(2) >= 0), others.argmax(2).astype(sequence.dtype), sequence
+    )
     neighbours = jnp.stack(
-        [jnp.concatenate([sequence[:1], sequence[:-1]]), jnp.concatenate([sequence[1:], sequence[-1:]])]
+        [
+            jnp.concatenate([sequence[:1], sequence[:-1]]),
+            jnp.concatenate([sequence[1:], sequence[-1:]]),
+            rival,
+        ]
     )
     shares = jnp.take_along_axis(table.shares[None], neighbours[..., None], 3)[..., 0]
     differs = (neighbours != sequence[None]) & ~table.tied[None]
     leaning = jnp.where(differs.any(2) & ~tried, jnp.where(differs, shares, 1).min(2), -1)
     side, k = jnp.unravel_index(leaning.argmax(), leaning.shape)
     moved = jnp.arange(len(sequence)) == k
-    return jnp.where(moved[:, None], neighbours[side], sequence), tried | moved[None], leaning.max() >= 0
+    return (
+        jnp.where(moved[:, None], neighbours[side], sequence),
+        tried | (moved[None] & (neighbours[:, k] == neighbours[side, k][None]).all(1)[:, None]),
+        leaning.max() >= 0,
+    )
 
 
 def polish(judge: Judge, table: ModeTable, stage: Stage, trials: Trial) -> Trial:
     """The best of `trials` once each is re-optimised, and of a few neighbours of that one."""
     count, steps = trials.sequence.shape[:2]
-    nudges = _NUDGES if table.shares.shape[2] > 1 else 0
     same = (trials.sequence[:, None] == trials.sequence[None]).all((2, 3))
     fresh = ~jnp.tril(same, -1).any(1)
 
-    def attempt(state: tuple[Trial, Array], index: Array) -> tuple[tuple[Trial, Array], None]:
-        best, tried = state
+    def attempt(state: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
+        best, tried, index = state
         given, row = index < count, jnp.minimum(index, count - 1)
-        sequence, marked, untried = _nudged(table, best.sequence, tried)
+        sequence, marked, untried = _nudged(table, best.sequence, tried, best.excess > 0)
         start = judge.trial(jnp.where(given, trials.controls[row], with_modes(judge, table, best, sequence)))
-        optimal = (best.faults[:3] == 0).all() & (best.cost <= judge.mixture.value + judge.switch_price)
-        wanted = judge.mixture.ok & ~optimal & (start.faults[0] == 0) & jnp.where(given, fresh[row], untried)
+        wanted = (start.faults[0] == 0) & jnp.where(given, fresh[row], untried)
         found = _polished(judge, stage, start, best, wanted)
-        return (either(found.beats(best), found, best), jnp.where(given, tried, marked)), None
+        return either(found.beats(best), found, best), jnp.where(given, tried, marked), index + 1
 
-    start = (best_of(trials), jnp.zeros((2, steps), bool))
-    return lax.scan(attempt, start, jnp.arange(count + nudges))[0][0]
+    def unfinished(state: tuple[Trial, Array, Array]) -> Array:
+        best, _, index = state
+        optimal = (best.faults[:3] == 0).all() & (best.cost <= judge.mixture.value + judge.switch_price)
+        most = count + jnp.where(best.excess > 0, _NUDGES + _REPAIRS, _NUDGES) * (table.shares.shape[2] > 1)
+        return judge.mixture.ok & ~optimal & (index < most)
+
+    return lax.while_loop(unfinished, attempt, (best_of(trials), jnp.zeros((3, steps), bool), jnp.int32(0)))[
+        0
+    ]

@@ -1,5 +1,6 @@
 """The default method."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from ..backend.serial import one_by_one_on_cpu
 from ..relaxation.stage import Stage
 from .beam import beam
 from .cost_to_go import Stance, cost_to_go
+from .dwell import Dwell
 from .judging import Judge, Trial, best_of
 from .least_cost import least_cost
 from .mixture import Mixture
@@ -38,7 +40,7 @@ class Search(Limited):
     then one within `tolerance`, then the cheapest, and among equals the one with fewest switches.
 
     Args:
-        min_dwell, max_switches, previous, elapsed: As for `SumUp`.
+        min_dwell, max_switches, previous, elapsed, dwell: As for `SumUp`.
         tolerance: The distance from the relaxed trajectory to stay within, the paper's ε.
         width: The number of paths that each beam search keeps.
     """
@@ -54,8 +56,10 @@ class Search(Limited):
         *,
         elapsed: Any = None,
         width: int = 64,
+        dwell: Dwell | Sequence[Dwell] | None = None,
     ):
-        self.limits, self.width = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed), width
+        self.limits = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed, dwell)
+        self.width = width
         self.tolerance = as_limit(tolerance, "tolerance")
 
     @property

@@ -1,6 +1,7 @@
 """Sum-up rounding (Sager, Bock and Diehl), and its counterpart under limits on switching."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, Int
 from ..backend.arrays import Numbers, require
 from ..relaxation.stage import Stage
 from .beam import Guide, Rating, beam, fingerprint
+from .dwell import Dwell
 from .mixture import Mixture, negligible
 from .mode_table import ModeTable, realise, tabulate_modes
 from .plan import Method, Schedule
@@ -115,6 +117,7 @@ class SumUp(Limited):
         previous: The control that was applied just before the horizon; by default, `previous_control`.
         elapsed: How long the mode of `previous` has been active. By default, long enough to leave it.
         width: The number of paths that the search keeps.
+        dwell: `Dwell`s, which limit how long single modes of single factors last.
     """
 
     def __init__(
@@ -125,8 +128,10 @@ class SumUp(Limited):
         *,
         elapsed: Any = None,
         width: int = SUM_UP_WIDTH,
+        dwell: Dwell | Sequence[Dwell] | None = None,
     ):
-        self.limits, self.width = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed), width
+        self.limits = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed, dwell)
+        self.width = width
 
     def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
         table = tabulate_modes(mixture)

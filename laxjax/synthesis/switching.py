@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import Numbers, as_floats, is_concrete, require
 from ..sets import Set
+from .dwell import Clocks, Dwell, Runs, as_dwells
 from .mixture import negligible
 from .modes import Modes
 
@@ -30,6 +31,14 @@ def contains(controls: Set, u: Array) -> Bool[Array, ""]:
     return (jnp.abs(u - controls.project(u)) <= 1e-6 * size + negligible(u) ** 2 * size.max()).all()
 
 
+def _rounding(times: Array) -> Array:
+    """Grids and dwell times are often rounded to single precision: 7 steps of 0.01 must make 0.07."""
+    span, lengths = 8 * jnp.abs(times).max(), jnp.diff(times)
+    shortest = jnp.where(lengths > 0, lengths, span).min()
+    single = jnp.minimum(float(jnp.finfo(jnp.float32).eps) * span, 1e-3 * shortest)
+    return jnp.maximum(single, jnp.finfo(times.dtype).eps * span / 4)
+
+
 class SwitchLimits(eqx.Module):
     min_dwell: Numbers | None
     max_switches: Numbers | None
@@ -37,9 +46,14 @@ class SwitchLimits(eqx.Module):
     elapsed: Numbers
     #: Whether `previous` applies. A closed loop has none at its first step.
     resumed: Numbers
+    dwell: tuple[Dwell, ...] = ()
+    #: How long the mode of each of those has been on, where that is not `elapsed`.
+    ages: Numbers | None = None
+    #: How long a closed loop has run. A run of unknown age is at least that old.
+    running_for: Numbers = 0.0
 
     @staticmethod
-    def checked(min_dwell: Any, max_switches: Any, previous: Any, elapsed: Any) -> "SwitchLimits":
+    def checked(min_dwell: Any, max_switches: Any, previous: Any, elapsed: Any, dwell: Any) -> "SwitchLimits":
         max_switches = as_limit(max_switches, "max_switches")
         if max_switches is not None and is_concrete(max_switches):
             require(
@@ -54,13 +68,16 @@ class SwitchLimits(eqx.Module):
             None if previous is None else as_floats(previous, "previous", 1),
             as_limit(np.inf if elapsed is None else elapsed, "elapsed"),
             np.array(previous is not None),
+            as_dwells(dwell),
         )
 
     @property
     def restrictive(self) -> bool:
-        return self.min_dwell is not None or self.max_switches is not None
+        return self.min_dwell is not None or self.max_switches is not None or bool(self.dwell)
 
     def check(self, controls: Set) -> None:
+        for item in self.dwell:
+            item.located(controls)
         require(
             bool(controls.mode_counts) or not self.restrictive,
             "`min_dwell` and `max_switches` limit changes of discrete mode, and `controls` has none. "
@@ -85,13 +102,36 @@ class SwitchLimits(eqx.Module):
         """The first time at which a mode entered at `since`, by switch number `switches`, may be left."""
         release = jnp.full_like(since, -jnp.inf)
         if self.min_dwell is not None:
-            # Grids and dwell times are often rounded to single precision: 7 steps of 0.01 must make 0.07.
-            span = 8 * jnp.abs(times).max()
-            single = jnp.minimum(float(jnp.finfo(jnp.float32).eps) * span, 1e-3 * jnp.diff(times).min())
-            release = since + self.min_dwell - jnp.maximum(single, jnp.finfo(times.dtype).eps * span / 4)
+            release = since + self.min_dwell - _rounding(times)
         if self.max_switches is not None:
             release = jnp.where(switches + 1 <= self.max_switches, release, jnp.inf)
         return release
+
+    def clocks(self, modes: Modes, times: Array) -> tuple[Clocks, Runs]:
+        """Those of `dwell`, which must not be empty, and their runs before the horizon."""
+        clocks = Clocks.of(self.dwell, modes, _rounding(times))
+        on = clocks.are_on(self.start(modes, times[0])[0]) & self.resumed
+        return clocks, clocks.before(on, times[0], self.dwell_ages, self.running_for)
+
+    @property
+    def dwell_ages(self) -> Float[Array, " D"]:
+        return jnp.broadcast_to(self.elapsed if self.ages is None else self.ages, (len(self.dwell),))
+
+    def are_on(self, controls: Set, u: Array) -> Bool[Array, " D"]:
+        return jnp.array([item.holds_at(controls, u) for item in self.dwell], bool)
+
+    def cuts_a_run_short(self, controls: Set, times: Array, u: Array) -> Bool[Array, ""]:
+        """Whether going from `previous` to the real control `u` at `times[0]` breaks an `at_least`."""
+        if not self.dwell or self.previous is None:
+            return jnp.array(False)
+        young = self.dwell_ages < jnp.stack([item.at_least for item in self.dwell]) - _rounding(times)
+        return self.resumed & (young & self.are_on(controls, self.previous) & ~self.are_on(controls, u)).any()
+
+    def _keeps_dwell(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> Bool[Array, ""]:
+        clocks, first = self.clocks(modes, times)
+        steps = (jax.vmap(clocks.are_on)(sequence), times[:-1], times[1:])
+        allowed = lax.scan(lambda runs, step: clocks.stepped(runs, *step), first, steps)[1]
+        return allowed.all() & jnp.stack([item.valid() for item in self.dwell]).all()
 
     def review(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> tuple[Array, Array]:
         """The number of switches, one from `previous` included, and whether the limits are met."""
@@ -105,4 +145,6 @@ class SwitchLimits(eqx.Module):
             met &= True if number is None else number >= 0
         if self.previous is not None:
             met &= contains(modes.stated.controls, self.previous) | ~self.resumed
+        if self.dwell:
+            met &= self._keeps_dwell(modes, times, sequence)
         return changed.sum(), met

@@ -1,0 +1,120 @@
+"""How long one mode of one device lasts."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..backend.arrays import Numbers, as_floats, require
+from ..sets import Finite, Product, Set, Union, factors
+from ..sets.modes import mode_count, mode_number
+from .modes import Modes
+
+
+class Dwell(eqx.Module):
+    """How long a mode lasts once it is entered. The end of the horizon may cut a run short.
+
+    Args:
+        factor: The member of the control set's `Product`, counted from zero; 0 if there is no product.
+        mode: The row of that `Finite`, or the member of that `Union`.
+        at_least, at_most: Durations, in the unit of `times`. They may be traced.
+    """
+
+    factor: int = eqx.field(static=True)
+    mode: int = eqx.field(static=True)
+    at_least: Numbers
+    at_most: Numbers
+
+    def __init__(self, factor: int, mode: int, at_least: Any = None, at_most: Any = None):
+        for name, index in (("factor", factor), ("mode", mode)):
+            message = f"`Dwell.{name}` is {index!r}. Pass a Python integer, counted from zero."
+            require(isinstance(index, numbers.Integral) and index >= 0, message)
+        self.factor, self.mode = int(factor), int(mode)
+        self.at_least = as_floats(0 if at_least is None else at_least, "Dwell.at_least", 0)
+        self.at_most = as_floats(np.inf if at_most is None else at_most, "Dwell.at_most", 0)
+        require(self.valid(), "`Dwell` needs 0 <= `at_least` <= `at_most`. Pass None for no limit.")
+
+    def valid(self) -> Numbers:
+        return (self.at_least >= 0) & (self.at_least <= self.at_most)
+
+    def located(self, controls: Set) -> tuple[int, np.ndarray]:
+        """Its place among `factors(controls)`, and which of that factor's modes it covers."""
+        members = controls.sets if isinstance(controls, Product) else (controls,)
+        require(
+            self.factor < len(members), f"`Dwell.factor` is {self.factor}, and `controls` has {len(members)}."
+        )
+        part = members[self.factor]
+        if not isinstance(part, Finite | Union):
+            raise ValueError(f"`Dwell.factor` is a {type(part).__name__}. Name a Finite or a Union.")
+        sizes = [1] * len(part.points) if isinstance(part, Finite) else list(map(mode_count, part.sets))
+        require(
+            self.mode < len(sizes), f"`Dwell.mode` is {self.mode}, and that factor has {len(sizes)} modes."
+        )
+        index = sum(len(factors(member)) for member in members[: self.factor])
+        return index, np.repeat(np.arange(len(sizes)) == self.mode, sizes)
+
+    def holds_at(self, controls: Set, u: Float[Array, " m"]) -> Bool[Array, ""]:
+        (index, covered), parts = self.located(controls), factors(controls)
+        first = sum(part.dim for part in parts[:index])
+        return jnp.asarray(covered)[mode_number(parts[index], u[first : first + parts[index].dim])]
+
+
+def as_dwells(dwell: Any) -> tuple[Dwell, ...]:
+    items = () if dwell is None else tuple(dwell) if isinstance(dwell, list | tuple) else (dwell,)
+    for item in items:
+        if not isinstance(item, Dwell):
+            raise TypeError(
+                f"`dwell` holds a {type(item).__name__}. Pass a list of Dwell(factor, mode, ...)."
+            )
+    return items
+
+
+class Runs(NamedTuple):
+    """For each `Dwell`: whether its mode is on, and if so the earliest and the latest time to leave it."""
+
+    on: Bool[Array, " D"]
+    earliest: Float[Array, " D"]
+    latest: Float[Array, " D"]
+
+
+class Clocks(NamedTuple):
+    """The dwell times of a plan, on the modes that the methods number."""
+
+    #: The simplex of each, and which of that simplex's modes it covers.
+    groups: np.ndarray
+    covered: Bool[Array, "D C"]
+    #: Eased by the rounding of the grid.
+    at_least: Float[Array, " D"]
+    at_most: Float[Array, " D"]
+
+    @staticmethod
+    def of(items: Sequence[Dwell], modes: Modes, rounding: Array) -> "Clocks":
+        located = [item.located(modes.stated.controls) for item in items]
+        return Clocks(
+            np.array([modes.simplices[index] for index, _ in located]),
+            jnp.asarray(np.stack([covered[modes.of_factor(index)] for index, covered in located])),
+            jnp.stack([item.at_least for item in items]) - rounding,
+            jnp.stack([item.at_most for item in items]) + rounding,
+        )
+
+    def are_on(self, mode: Array) -> Bool[Array, " D"]:
+        """`mode` has an entry for each simplex."""
+        return self.covered[np.arange(len(self.groups)), mode[self.groups]]
+
+    def before(self, on: Array, start: Array, elapsed: Array, least: Numbers) -> Runs:
+        """A run of unknown age is old enough to end, and for `at_most` is as young as the `least` age."""
+        age = jnp.where(jnp.isinf(elapsed), least, elapsed)
+        earliest = jnp.where(jnp.isinf(elapsed), -jnp.inf, start - age + self.at_least)
+        return Runs(on, earliest, start - age + self.at_most)
+
+    def stepped(self, runs: Runs, on: Array, start: Array, end: Array) -> tuple[Runs, Bool[Array, " D"]]:
+        """The runs after a step on which these modes are `on`, and whether each allows that step."""
+        enters = on & ~runs.on
+        earliest = jnp.where(enters, start + self.at_least, runs.earliest)
+        latest = jnp.where(enters, start + self.at_most, runs.latest)
+        allowed = jnp.where(on, end <= latest, ~runs.on | (start >= earliest))
+        return Runs(on, earliest, latest), allowed | (end == start)
