@@ -17,10 +17,10 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=[*DEFAULT, "million"],
+        choices=[*DEFAULT, "published", "million"],
         default=DEFAULT,
         metavar="SECTION",
-        help=f"any of {', '.join(DEFAULT)}, and million, which takes minutes and runs only if named",
+        help=f"any of {', '.join(DEFAULT)}, and published and million, which are long and run only if named",
     )
     parser.add_argument("--quick", action="store_true", help="use small sizes, and leave the docs alone")
     arguments = parser.parse_args()

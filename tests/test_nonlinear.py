@@ -1,11 +1,15 @@
 """Nonlinear problems against published values, closed forms and IPOPT."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from peers.ipopt import fishing_by_ipopt
-from scenarios import base, central_difference, state
+from peers.shooting import Shooting
+from published import PROBLEMS
+from published.for_laxjax import guess_of, problem_of
+from scenarios import base, base_value, central_difference, state
 
 import laxjax as lj
 from laxjax import problems
@@ -37,7 +41,8 @@ def test_reference_values_and_gradients(name):
 
 
 def test_perturbed_fishing_against_ipopt_with_its_hessian():
-    problem, ipopt = problems.fishing(steps=30), fishing_by_ipopt(30)
+    problem = problems.fishing(steps=30)
+    ipopt = Shooting(dataclasses.replace(PROBLEMS["fishing"], steps=30), "ipopt", 1e-10)
     x0s = np.array([0.5, 0.7]) + np.random.default_rng(0).uniform(-0.1, 0.1, (8, 2))
     direction = np.array([0.6, 0.8])
 
@@ -47,7 +52,7 @@ def test_perturbed_fishing_against_ipopt_with_its_hessian():
 
     run = jax.jit(jax.vmap(lambda x0: jax.jvp(outputs, (x0,), (direction,))))
     found, slopes = run(x0s)
-    np.testing.assert_allclose(found[0], [ipopt(x0) for x0 in x0s], rtol=1e-6)
+    np.testing.assert_allclose(found[0], [ipopt.solve(ipopt.start(True), x0).value for x0 in x0s], rtol=1e-6)
     expected = central_difference(lambda x: run(x)[0], x0s, direction)
     for slope, wanted in zip(slopes, expected, strict=True):
         np.testing.assert_allclose(slope, wanted, atol=2e-3 * np.abs(wanted).max())
@@ -110,3 +115,33 @@ def test_steps_that_leave_the_domain_are_cut_back():
         x, expected = max(x - 0.1 * (1 + x**0.5), 0.05), expected + 0.1 * (x - 0.05) ** 2
     assert lj.value(problem, 1.0) == pytest.approx(expected, rel=1e-6)
     assert np.isnan(lj.value(problem, -1.0))
+
+
+@pytest.mark.parametrize(("name", "guessed"), [("goddard", False), ("pendulum", False), ("steering", True)])
+def test_published_problems_and_their_gradients_match_ipopt(name, guessed):
+    statement = PROBLEMS[name]
+    problem, x0 = problem_of(statement), np.array(statement.x0, float)
+    solution = lj.solve(problem, x0, guess=guess_of(statement) if guessed else None)
+    ipopt = Shooting(statement, "ipopt", 1e-11)
+    start, direction = ipopt.start(guessed), np.eye(len(x0))[1]
+    assert solution.ok and solution.iterations < 300
+    np.testing.assert_allclose(solution.value, ipopt.solve(start).value, rtol=1e-6)
+    expected = central_difference(lambda x: ipopt.solve(start, x).value, x0, direction, 1e-4)
+    np.testing.assert_allclose(solution.costates[0] @ direction, expected, rtol=1e-4)
+
+
+def test_a_mixture_is_found_where_it_beats_every_single_control():
+    # The cost is least at u = ±1, and only a mixture of the two keeps the state at zero.
+    problem = base(
+        4,
+        bend=0.5,
+        controls=lj.Box(-2, 2),
+        running_cost=lambda t, x, u, p: 1 + (u[0] ** 2 - 1) ** 2 + x[0] ** 2,
+        terminal_cost=lambda t, x, p: x[0] ** 2,
+    )
+    np.testing.assert_allclose(lj.value(problem, 0.0), 1, rtol=1e-6)
+
+
+def test_a_first_order_solver_reaches_the_same_optimum():
+    found = lj.value(base(bend=0.5), 0.52, solver=lj.ADMM(newton=False))
+    np.testing.assert_allclose(found, base_value(0.52, bend=0.5), rtol=1e-6)

@@ -9,7 +9,6 @@ _BOXES = {
     "gear": (np.zeros(4), 0.09),
     "masses": (np.zeros(8), np.repeat([0.4, 0.25], 4)),
     "formation": (np.zeros(12), np.tile([1.5, 1.5, 0.3, 0.3], 3)),
-    "fishing": (np.array([0.5, 0.7]), 0.1),
 }
 
 
@@ -29,4 +28,4 @@ class Case(NamedTuple):
 
 
 GEAR, LONG_GEAR = Case("gear", 100), Case("gear", 1000)
-MASSES, FORMATION, FISHING = Case("masses", 40), Case("formation", 40), Case("fishing", 240)
+MASSES, FORMATION = Case("masses", 40), Case("formation", 40)

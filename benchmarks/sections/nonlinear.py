@@ -1,30 +1,54 @@
-"""Perturbed fishing states beside IPOPT."""
+"""Batches of perturbed initial states, beside IPOPT and beside Fatrop with its model compiled."""
 
-from harness import ours
-from harness.cases import FISHING
+import numpy as np
 from harness.page import Run, duration, megabytes, ratio, table, worst
-from harness.processes import measure
-from harness.timing import errors
-from peers.ipopt import time_fishing
+from harness.processes import measure, peak_memory
+from harness.timing import Timing, errors, timed
+from published import PROBLEMS
 
 PACKAGES = ("casadi",)
+_STATES = {"fishing": 256, "quadrotor": 64}
+_PEER_STATES = 32
+
+
+def _states(name: str, count: int) -> np.ndarray:
+    x0 = np.array(PROBLEMS[name].x0, float)
+    return x0 + np.random.default_rng(0).uniform(-0.1, 0.1, (count, len(x0)))
+
+
+def by_laxjax(name: str, count: int) -> Timing:
+    from harness.compiled import time_batch
+    from published.for_laxjax import guess_of, problem_of
+
+    import laxjax as lj
+
+    problem, guess = problem_of(PROBLEMS[name]), guess_of(PROBLEMS[name])
+    return time_batch(lambda x0: lj.value(problem, x0, guess=guess), _states(name, count))
+
+
+def by_peer(solver: str, name: str, count: int, tol: float) -> Timing:
+    from peers.shooting import Shooting
+
+    peer, setup = timed(lambda: Shooting(PROBLEMS[name], solver, tol, compiled=solver == "fatrop"))
+    start = peer.start(guessed=True)
+    values, seconds = timed(lambda: np.array([peer.solve(start, x0).value for x0 in _states(name, count)]))
+    return Timing(setup, seconds / count, values, peak_memory())
 
 
 def report(run: Run) -> str:
-    case, count = FISHING._replace(steps=30) if run.quick else FISHING, run.count(256)
-    own, (ipopt, tol, tight) = measure(ours.vmapped, case, count), measure(time_fishing, case, count)
-    rows = []
-    for name, timing in (("laxjax", own), (f"IPOPT, tolerance {tol:.0e}", ipopt)):
-        times = duration(timing.setup), duration(timing.each), ratio(timing.each / own.each)
-        rows.append(
-            (name, len(timing.values), *times, worst(errors(timing.values, tight)), megabytes(timing.peak))
+    rows, few = [], run.count(_PEER_STATES)
+    for name, count in _STATES.items():
+        own, reference = (
+            measure(by_laxjax, name, run.count(count)),
+            measure(by_peer, "ipopt", name, few, 1e-10),
         )
-    header = "Solver", "States", "Compile or set-up", "Per solve", "÷ laxjax"
-    agree = errors(own.values, ipopt.values) <= 1e-5
-    return "\n\n".join(
-        [
-            f"{case}, on one core:",
-            table((*header, f"Error, first {len(tight)} states", "Peak memory"), rows),
-            f"The two agree to 1e-5 on {agree.sum()} of {len(agree)} states ({agree.mean():.1%}).",
-        ]
-    )
+        peers = {"Fatrop, compiled": "fatrop", "IPOPT": "ipopt"}
+        timings = {"laxjax": own} | {
+            label: measure(by_peer, s, name, few, 1e-8) for label, s in peers.items()
+        }
+        for label, timing in timings.items():
+            times = duration(timing.setup), duration(timing.each), ratio(timing.each / own.each)
+            error = worst(errors(timing.values, reference.values))
+            rows.append((name, label, len(timing.values), *times, error, megabytes(timing.peak)))
+    header = "Problem", "Solver, one core", "States", "Compile or set-up", "Per solve", "÷ laxjax", "Error"
+    return table((*header, "Peak memory"), rows)

@@ -77,7 +77,7 @@ class Region:
         return jnp.where(self.unbound(group, preimage), moved, self.project(group, moved, listed=True))
 
     def preimage_of(
-        self, group: Group, u: Array, gradient: Array, reach: float, least: Array | float
+        self, group: Group, u: Array, gradient: Array, reach: Array | float, least: Array | float
     ) -> Array:
         """A point outside the set that projects to `u`, on the sides that `gradient` presses `u` against.
 

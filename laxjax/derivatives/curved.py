@@ -28,6 +28,8 @@ from .sliding import Sliding
 _NEWTON_STEPS = 2
 # About the most vertices that slide on one step, over all simplices.
 _SLIDERS = 16
+# A bound holds a vertex that is nearer to it, in widths, than this share of the relative pressure.
+_FIRM = 0.01
 
 
 class Refined(NamedTuple):
@@ -98,7 +100,10 @@ def _collapse(stage: Stage, refined: Refined) -> tuple[Sliding, Point, Array]:
             nudge, slope = off_singularity(price, u, group.own, region.width)
             # At a singularity the slope depends on the side, and presses the vertex nowhere.
             slope = jnp.where(nudge.any(), 0, slope)
-            return region.preimage_of(group, u, slope, eps**0.3, eps**0.3 * unit + 10 * noise), nudge
+            # An interior point stays off a bound that bears no force by about as much as it presses on it.
+            pressure = jnp.nan_to_num(jnp.abs(slope * region.width).max() / (unit + noise))
+            reach = jnp.minimum(eps**0.3, _FIRM * pressure)
+            return region.preimage_of(group, u, slope, reach, eps**0.3 * unit + 10 * noise), nudge
 
         preimages, nudges = jax.vmap(preimage)(centres)
         heavy = lax.top_k(weights, min(sliding_count, len(weights)))[1]

@@ -3,10 +3,14 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
 
+from ..backend.arrays import Numbers
 from ..relaxation.qp import Point
 from .stopping import Errors
+
+_NO_STEPS = np.int32(0)
 
 
 class Start(eqx.Module):
@@ -23,7 +27,7 @@ class Start(eqx.Module):
     #: Other points along a leading axis, which a local method tries in turn if it fails.
     fallbacks: Point | None = None
     #: The steps that an outer loop has already taken, which count against a nonlinear solve's `max_steps`.
-    spent: Array | int = 0
+    spent: Numbers = _NO_STEPS
 
 
 class Result(NamedTuple):
