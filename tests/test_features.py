@@ -4,21 +4,26 @@ import pytest
 from sweeps import features
 
 SEEDS = range(6)
-OTHER_SUBJECTS = {
-    "forecast": ["splitting", "gradient"],
-    "mixed": ["splitting", "gradient"],
-    "outages": ["plan"],
-    "switching": ["plan"],
-    "periodic": ["plan", "gradient"],
-    "best-stop": ["plan"],
+# Compiling dominates, so each family has a few subjects. test_scheduling.py has the likes of the others.
+SUBJECTS = {
+    "forecast": ["derivative", "gradient"],
+    "outages": ["ADMM", "plan"],
+    "mixed": ["derivative", "splitting"],
+    "unbounded": ["ADMM"],
+    "ramps": ["derivative"],
+    "switching": ["ADMM"],
+    "interlock": ["ADMM"],
+    "battery": ["derivative"],
+    "periodic": ["ADMM"],
+    "best-stop": ["ADMM"],
+    "worst-stop": ["ADMM"],
 }
 
 
-# `commitment` compiles slowly, and test_scheduling.py has its like.
-@pytest.mark.parametrize("name", [name for name in features.FAMILIES if name != "commitment"])
+@pytest.mark.parametrize("name", SUBJECTS)
 def test_agrees_with_the_textbook(name):
-    subjects = ["ADMM", "derivative", *OTHER_SUBJECTS.get(name, [])]
-    outcomes = list(features.judge(name, SEEDS, subjects))
-    # An infeasible or unbounded problem has no slope to compare.
-    assert not [o for o in outcomes if o.verdict != "right" and o[2:4] != ("derivative", "no reference")]
-    assert sum(o.verdict == "right" for o in outcomes if o.subject == "derivative") >= 2
+    outcomes = list(features.judge(name, SEEDS, SUBJECTS[name]))
+    # An infeasible problem has no slope to compare.
+    compared = [o for o in outcomes if (o.subject, o.verdict) != ("derivative", "no reference")]
+    assert len(compared) >= len(outcomes) - 2
+    assert not [o for o in compared if o.verdict != "right"]

@@ -62,7 +62,7 @@ class Shooting:
         path = [(row, 0, np.inf) for row in (s.clearance(ca, k * dt, x) if s.clearance else [])]
         if s.cone:
             # Squared, since the apex is the target.
-            path += [((np.tan(s.cone) * x[0]) ** 2 - ca.sumsqr(x[1:3]), 0, np.inf), (x[0], 0, np.inf)]
+            path += [((float(np.tan(s.cone)) * x[0]) ** 2 - ca.sumsqr(x[1:3]), 0, np.inf), (x[0], 0, np.inf)]
         control_rows += [(row, 0, np.inf) for row in (s.mixed(ca, x, v) if s.mixed else [])]
         bounds = [(x[i], low, high) for i, low, high in zip(*sides(s.bounds), strict=True)]
         ends = [(x[i], low, high) for i, low, high in zip(*sides(s.ends), strict=True)]
@@ -114,7 +114,11 @@ class Shooting:
         else:
             options |= {"structure_detection": "auto", "equality": (low == high).tolist()}
         if compiled:
-            options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1", "-march=native"]}}
+            options |= {
+                "jit": True,
+                "compiler": "shell",
+                "jit_options": {"flags": ["-O1", "-march=native"], "cleanup": False},
+            }
         program = {"x": ca.vertcat(*variables), "p": x0, "f": cost, "g": ca.vertcat(*rows)}
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             self.solver = ca.nlpsol("peer", solver, program, options | {"jit_cleanup": False})
@@ -129,6 +133,6 @@ class Shooting:
 
     def solve(self, start: np.ndarray, x0=None) -> Answer:
         found = self.solver(x0=start, p=self.statement.x0 if x0 is None else x0, **self.limits)
-        stats, variables = self.solver.stats(), np.append(found["x"], self.control)
+        stats, variables = self.solver.stats(), np.append(found["x"].full(), self.control)
         states = variables.reshape(self.statement.steps + 1, -1)[:, : self.n]
         return Answer(float(found["f"]) if stats["success"] else np.nan, stats["iter_count"], states)

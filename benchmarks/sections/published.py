@@ -1,5 +1,6 @@
 """Published nonlinear problems beside IPOPT, one solve at a time, from a guess and from none."""
 
+import functools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,10 +45,7 @@ def by_ipopt(name: str) -> list[Outcome]:
     from peers.shooting import Shooting
 
     peer, setup = timed(lambda: Shooting(PROBLEMS[name], "ipopt"))
-    runs = [
-        best_time(lambda start=peer.start(guessed): peer.solve(start), budget=0.2)
-        for guessed in (True, False)
-    ]
+    runs = [best_time(functools.partial(peer.solve, peer.start(own)), budget=0.2) for own in (True, False)]
     return [Outcome(answer.value, answer.steps, setup, seconds, peak_memory()) for answer, seconds in runs]
 
 
@@ -68,9 +66,10 @@ def _summary(pairs: list[tuple[Outcome, Outcome]]) -> str:
     excess = (values[both, 0] - values[both, 1]) / np.abs(values[both, 1])
     ratios = seconds[both, 1] / seconds[both, 0]
     return (
-        f"Of {len(pairs)}, laxjax solves {solved[:, 0].sum()} and IPOPT {solved[:, 1].sum()}. Where both do, laxjax's "
-        f"optimum is lower on {(excess < -_SAME).sum()} and higher on {(excess > _SAME).sum()}. IPOPT then takes "
-        f"{ratio(np.exp(np.log(ratios).mean()))} as long in geometric mean, and {ratio(ratios.min())} at the least."
+        f"Of {len(pairs)}, laxjax solves {solved[:, 0].sum()} and IPOPT {solved[:, 1].sum()}. Where both do, "
+        f"laxjax's optimum is lower on {(excess < -_SAME).sum()} and higher on {(excess > _SAME).sum()}. "
+        f"IPOPT then takes {ratio(np.exp(np.log(ratios).mean()))} as long in geometric mean, and "
+        f"{ratio(ratios.min())} at the least."
     )
 
 

@@ -36,8 +36,9 @@ class Orthogonalised(NamedTuple):
 
     basis: Array
     factor: Array
-    #: The lower triangle of `basis' basis`.
+    #: Below its diagonal this is `basis' basis`, whose own diagonal is `squares`.
     overlaps: Array
+    squares: Array
 
 
 def orthogonalised(columns: Array) -> Orthogonalised:
@@ -48,23 +49,24 @@ def orthogonalised(columns: Array) -> Orthogonalised:
     noise = float(precision.eps) ** 1.5 * total(columns * columns, (2, 3)) + precision.tiny
     order = jnp.arange(rank)[None, :, None]
 
-    def orthogonalise(j: Any, state: Orthogonalised) -> Orthogonalised:
-        columns = state.basis
+    def orthogonalise(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, rows = state
         products = total(columns[:, j][:, None] * columns, (2, 3))
         inverse = lax.rsqrt(products[:, j] + noise[:, j])[:, None]
         along = products * inverse
-        row = jnp.where(order >= j, along, 0)
-        overlap = jnp.where(order < j, along, jnp.where(order == j, along * inverse, 0))
         unit = columns[:, j][:, None] * inverse[:, :, None, None]
         current = (order == j)[:, :, None]
-        return Orthogonalised(
-            jnp.where(current[..., None], unit, columns - unit * row[:, :, None, None]),
-            jnp.where(current, row[:, None], state.factor),
-            jnp.where(current, overlap[:, None], state.overlaps),
+        later = jnp.where(order >= j, along, 0)[:, :, None, None]
+        return jnp.where(current[..., None], unit, columns - unit * later), jnp.where(
+            current, along[:, None], rows
         )
 
     empty = jnp.zeros((steps, rank, rank, columns.shape[-1]), columns.dtype)
-    return sweep(rank, orthogonalise, Orthogonalised(columns, empty, empty))
+    basis, rows = sweep(rank, orthogonalise, (columns, empty))
+    # A column of squared length p has the pivot p / √(p + noise), and its unit the square p / (p + noise).
+    pivots = diagonal(rows)
+    squares = 2 * pivots / (pivots + jnp.sqrt(pivots * pivots + 4 * noise))
+    return Orthogonalised(basis, jnp.where(order[:, :, None] <= order[:, None], rows, 0), rows, squares)
 
 
 def unit_lower_inverse(lower: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend.factors import orthogonalised, unit_lower_inverse
-from ..backend.lanes import anywhere, apply, apply_transposed, diagonal, largest, peak, total
+from ..backend.lanes import anywhere, apply, apply_transposed, largest, peak, total
 
 
 def project_simplex(point: Array) -> Array:
@@ -65,6 +65,6 @@ def eliminate(moments: Array, curvature: Array) -> Elimination:
     portion = compliance * (1 / total(compliance, -2))[..., None, :]
     # D^(-1/2) (F - its mean under D^-1)' = basis factor
     columns = root[:, None] * (moments - total(portion[:, None] * moments, -2)[..., None, :])
-    basis, factor, overlaps = orthogonalised(columns)
-    correction = (unit_lower_inverse(overlaps), 2 - diagonal(overlaps)) if moments.shape[1] > 1 else None
+    basis, factor, overlaps, squares = orthogonalised(columns)
+    correction = (unit_lower_inverse(overlaps), 2 - squares) if moments.shape[1] > 1 else None
     return Elimination(root, portion, basis, factor, correction)

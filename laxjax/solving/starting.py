@@ -7,24 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from ..analysis.model import hard
 from ..backend.arrays import Numbers, all_finite, as_floats, either, joined, require
 from ..columns.region import Region
 from ..relaxation.expansion import resting_point
-from ..relaxation.lagrangian import evaluate
 from ..relaxation.qp import Point
-from ..relaxation.stage import Interval, Stage
+from ..relaxation.stage import Stage
 from ..solvers.records import Start
 from ..solvers.status import RUNNING, Status
+from .first_states import held_or_simulated, simulated, strays, towards_target
 from .solution import Solution
-
-# How many times larger the cost of a held state must be, before a quadratic problem starts from a simulation.
-_DWARFS = 1e3
-# The Gauss-Newton steps towards a state that meets the terminal constraints.
-_TARGET_STEPS = 3
 
 
 class Guess(eqx.Module):
@@ -75,23 +68,6 @@ def _tilted(stage: Stage, point: Point) -> Point:
     return dataclasses.replace(point, weights=weights / weights.sum(-1, keepdims=True), inputs=inputs)
 
 
-def _simulated(stage: Stage, point: Point) -> Array:
-    """The states under the point's controls, held still wherever they would run away or leave the domain."""
-    intervals, start = stage.intervals(), point.states[0]
-    others = stage.vectors(intervals, point)[0][:, stage.state_size :]
-
-    def step(x: Array, data: tuple[Interval, Array]) -> tuple[Array, Array]:
-        x = x + stage.running(data[0], jnp.concatenate([x, data[1]]))[0].increment
-        return x, x
-
-    states = jnp.concatenate([start[None], lax.scan(step, start, (intervals, others))[1]])
-    travel = jnp.abs(states - start[None])
-    # Growth of many orders over the second half of the horizon marks an unstable system.
-    early = jnp.abs(start) + travel[: (len(travel) + 2) // 2].max(0)
-    tame = jnp.isfinite(states).all() & (travel.max(0) <= 100 * early).all()
-    return jnp.where(tame, states, point.states)
-
-
 def guessed_controls(stage: Stage, guess: Guess | None) -> Array | None:
     if guess is None or guess.controls is None:
         return None
@@ -102,34 +78,6 @@ def guessed_controls(stage: Stage, guess: Guess | None) -> Array | None:
 
 def is_usable(warm: Solution) -> Array:
     return (warm.status == Status.SOLVED) | (warm.status == Status.MAX_STEPS)
-
-
-def _towards_target(stage: Stage, point: Point) -> Array:
-    """The states on a line to the nearest one that meets the terminal constraints."""
-    model, n = stage.model.at(stage.steps), len(stage.x0)
-    if not (targets := hard(model.terminal_constraints)):
-        return point.states
-
-    def nearer(_: int, x: Array) -> Array:
-        def values(x: Array) -> Array:
-            return jnp.concatenate([item.fn(model.times[-1], x) for item in targets])
-
-        wanted = jnp.concatenate([item.set.project(item.fn(model.times[-1], x)) for item in targets])
-        moved = x + jnp.linalg.lstsq(jax.jacfwd(values)(x), wanted - values(x))[0]
-        return jnp.where(jnp.isfinite(moved).all(), moved, x)
-
-    end = lax.fori_loop(0, _TARGET_STEPS, nearer, jnp.asarray(stage.x0))
-    shares = jnp.linspace(0, 1, stage.steps + 1, dtype=end.dtype)[:, None]
-    return point.states.at[:, :n].add(shares * (end - stage.x0)[None])
-
-
-def _strays(stage: Stage, states: Array) -> Array:
-    """Whether most of the states lie outside the constraints, where the model may mean nothing."""
-    model, n = stage.model, len(stage.x0)
-    misses = jax.vmap(lambda k, t, x: model.at(k).node_violation(t, x[:n]))(
-        jnp.arange(len(states)), model.times, states
-    )
-    return 2 * (misses > 0).sum() > len(states)
 
 
 def _cold(stage: Stage, guess: Guess | None) -> list[Point]:
@@ -144,30 +92,11 @@ def _cold(stage: Stage, guess: Guess | None) -> list[Point]:
     if guess is not None and guess.states is not None:
         states = _shaped(guess.states, (steps + 1, n), "guess.states", dtype)
         given = [dataclasses.replace(point, states=point.states.at[1:, :n].set(states[1:]))]
-    if structure.affine and given:
-        return given
-    simulated = dataclasses.replace(point, states=_simulated(stage, point))
     if structure.affine:
-        return [either(_beats_holding(stage, point, simulated), simulated, point)]
-    aimed = dataclasses.replace(point, states=_towards_target(stage, point))
-    strays = _strays(stage, simulated.states)
-    return [*given, either(strays, aimed, simulated), either(strays, simulated, aimed)]
-
-
-def _beats_holding(stage: Stage, held: Point, simulated: Point) -> Array:
-    """Under linear dynamics any start will do, unless the state drifts far from where the cost is small.
-
-    Then a quadratic's optimum is lost in the rounding of the cost at the start, and any other cost is so
-    steep there that Newton's method descends it slowly.
-    """
-
-    def cost(states: Array) -> Array:
-        return evaluate(stage, dataclasses.replace(held, states=states)).cost
-
-    at_rest, moving = jax.vmap(cost)(jnp.stack([held.states, simulated.states]))
-    if stage.structure.quadratic:
-        return jnp.abs(at_rest) > _DWARFS * jnp.abs(moving)
-    return jnp.isfinite(moving) & ~(at_rest <= moving)
+        return given or [dataclasses.replace(point, states=held_or_simulated(stage, point))]
+    simulation, line = simulated(stage, point), towards_target(stage, point)
+    ordered = either(strays(stage, simulation), (line, simulation), (simulation, line))
+    return [*given, *(dataclasses.replace(point, states=states) for states in ordered)]
 
 
 def with_columns(stage: Stage, guess: Guess | None, warm: Solution | None) -> Stage:
