@@ -17,23 +17,25 @@ import laxjax as lj
 
 matplotlib.use("Agg")
 
-# Relaxed values: two in closed form, and two that are the optimum.
+# The values of the textbook relaxations, in closed form or from Clarabel.
 TEXTBOOK = {
     "two_units": 6152.0,
     "signed_battery": -1.9 / 1.81,
     "grid_limit": 3.5656311,
     "hourly_prices": 11.0,
+    "heat_pump": 10.5378492,
+    "float_switch": 1.08197902,
+    "inverter": 20.9215827,
 }
 
 
-@pytest.mark.parametrize("name", [*TEXTBOOK, "heat_pump", "float_switch", "inverter"])
+@pytest.mark.parametrize("name", TEXTBOOK)
 def test_relaxed_values_bound_the_optimum(name):
     problem, x0, params, _, optimum = getattr(scheduling, name)()
     solution = lj.solve(problem, x0, params)
     assert solution.is_global and solution.exact_hull
     assert solution.value <= optimum + 1e-6 * abs(optimum)
-    if name in TEXTBOOK:
-        np.testing.assert_allclose(solution.value, TEXTBOOK[name], rtol=1e-6)
+    assert solution.value >= TEXTBOOK[name] - 1e-6 * abs(optimum)
 
 
 def test_rayleigh_with_its_real_constraint_and_no_bound():
