@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scenarios import base
+from sweeps import derivatives
 
 import laxjax as lj
 from laxjax.solvers import riccati
@@ -75,3 +76,10 @@ def test_a_linear_solve_that_fails_gives_nan_and_spares_a_masked_instance(monkey
     jax.clear_caches()
     assert masked == 0
     assert np.isnan(wanted)
+
+
+@pytest.mark.parametrize(
+    ("family", "seeds"), [("ball-norm", range(1022, 1024)), ("nonlinear", range(1018, 1019))]
+)
+def test_flat_valleys_and_weights_that_nearly_vanish(family, seeds):
+    assert derivatives.run([family], seeds, twins=False) == 0

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.arrays import either, precise
-from ..columns.descent import Price, priced, spread
+from ..columns.descent import Price, priced, spectrum, spread
 from ..columns.pricing import over_simplices
 from ..columns.region import Group, Region
 from ..relaxation.qp import Point
@@ -30,6 +30,12 @@ _NEWTON_STEPS = 2
 _SLIDERS = 16
 # A bound holds a vertex that is nearer to it, in widths, than this share of the relative pressure.
 _FIRM = 0.01
+# Vertices this close, in widths, have a mean that still touches a curved boundary, which bulges by far less.
+_TWINS = 0.004
+# A price is flat if its curvature is below this share of its range. A vertex counts from this weight.
+_FLAT, _WEIGHTY = 1e-2, 1e-3
+# A weight below the first is noise if it is within the second, in widths, of one that counts.
+_SLIGHT, _BESIDE = 2e-5, 0.15
 
 
 class Refined(NamedTuple):
@@ -40,14 +46,20 @@ class Refined(NamedTuple):
 
 def _brackets(
     region: Region, group: Group, price: Price, vertices: Array, noise: Array
-) -> tuple[Array, Array]:
-    """Which pairs of vertices are close, with no ridge of price between them; and the range of the prices."""
-    middles = ((vertices[:, None] + vertices[None]) / 2).reshape(-1, vertices.shape[1])
-    prices = priced(lambda u: price(region.project(group, u)), middles).reshape(len(vertices), -1)
+) -> tuple[Array, Array, Array]:
+    """Which pairs of vertices are close, with no ridge between; the range of price at them and between."""
+    # A chord leaves a curved boundary, so the way along it is tried too, between points that are pushed
+    # outside.
+    pushed = jax.vmap(lambda u: region.preimage_of(group, u, jax.grad(price)(u), _TWINS, 0.0))(vertices)
+    ends = jnp.stack([vertices, pushed])
+    middles = ((ends[:, :, None] + ends[:, None]) / 2).reshape(-1, vertices.shape[1])
+    prices = priced(lambda u: price(region.project(group, u)), middles).reshape(2, len(vertices), -1)
+    distances = region.distances(vertices, vertices)
+    prices = jnp.where(distances <= _TWINS, prices.min(0), prices[0])
     own, eps = jnp.diagonal(prices), jnp.finfo(prices.dtype).eps
     level = prices <= jnp.maximum(own[:, None], own[None]) + noise + 100 * eps * spread(own)
-    close = region.distances(vertices, vertices) <= (0.05 if prices.dtype == jnp.float64 else 0.15)
-    return (close & level) | jnp.eye(len(vertices), dtype=bool), spread(own)
+    close = distances <= (0.05 if prices.dtype == jnp.float64 else 0.15)
+    return (close & level) | jnp.eye(len(vertices), dtype=bool), spread(own), spread(prices)
 
 
 def _merged(together: Array, vertices: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -62,6 +74,28 @@ def _merged(together: Array, vertices: Array, weights: Array) -> tuple[Array, Ar
     totals = shares.sum(1)
     offsets = (shares[:, :, None] * (vertices[None] - vertices[:, None])).sum(1)
     return vertices + offsets / jnp.where(totals > 0, totals, 1)[:, None], totals, leaders
+
+
+def _without_noise(region: Region, vertices: Array, weights: Array, excess: Array) -> Array:
+    """Drops the weights that only an interior point leaves: below their relative `excess` price, or slight
+    and beside a weighty vertex. Where prices are nearly level they would pass for active ones.
+    """
+    beside = ((region.distances(vertices, vertices) <= _BESIDE) & (weights > _WEIGHTY)[None]).any(1)
+    noise = ((weights < excess) | (beside & (weights < _SLIGHT))) & (weights < _WEIGHTY)
+    kept = jnp.where(noise, 0, weights)
+    return kept / kept.sum()
+
+
+def _bending(
+    region: Region, group: Group, price: Price, preimage: Array, tangents: Array, flat: Array
+) -> Array:
+    """`tangents`, less the directions in which the price's curvature is within `flat` of zero."""
+    origin = jnp.zeros(len(tangents), preimage.dtype)
+    hessian = jax.hessian(lambda step: price(region.slid(group, preimage, tangents @ step)))(origin)
+    defined = jnp.isfinite(hessian).all()
+    curvatures, axes = spectrum(jnp.where(defined, hessian, 0))
+    axes = jnp.where(defined & (jnp.abs(curvatures) <= flat)[None], axes, 0)
+    return tangents - tangents @ axes @ axes.T
 
 
 def _polished(sliding: Sliding, point: Point) -> Point:
@@ -92,7 +126,7 @@ def _collapse(stage: Stage, refined: Refined) -> tuple[Sliding, Point, Array]:
     )
 
     def collapse(group: Group, price: Price, vertices: Array, weights: Array, _: None) -> tuple:
-        together, unit = _brackets(region, group, price, vertices, noise)
+        together, unit, relief = _brackets(region, group, price, vertices, noise)
         centres, weights, leaders = _merged(together, vertices, weights)
 
         def preimage(centre: Array) -> tuple[Array, Array]:
@@ -106,9 +140,18 @@ def _collapse(stage: Stage, refined: Refined) -> tuple[Sliding, Point, Array]:
             return region.preimage_of(group, u, slope, reach, eps**0.3 * unit + 10 * noise), nudge
 
         preimages, nudges = jax.vmap(preimage)(centres)
+        excess = priced(lambda u: price(region.project(group, u)), centres)
+        weights = _without_noise(region, centres, weights, (excess - excess.min()) / (relief + noise))
         heavy = lax.top_k(weights, min(sliding_count, len(weights)))[1]
         sliders = (jnp.arange(len(weights))[:, None] == heavy[None]) & (weights > eps**0.3)[:, None]
         tangents = jax.vmap(region.tangent_space, (None, 0))(group, preimages[heavy])
+        # Along a flat valley that holds another weighted vertex, the weights can do all that sliding would.
+        # With both, the system is nearly singular.
+        others = jnp.isfinite(region.distances(centres[heavy], centres)) & (weights > _WEIGHTY)[None]
+        flat = jnp.where(others.sum(1) > 1, _FLAT * relief + 100 * noise, -1)
+        tangents = jax.vmap(functools.partial(_bending, region, group, price))(
+            preimages[heavy], tangents, flat
+        )
         return preimages, weights, (sliders, tangents, nudges), leaders, unit + noise
 
     preimages, weights, (sliders, tangents, nudges), leaders, units = over_simplices(

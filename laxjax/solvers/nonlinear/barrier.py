@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...backend.fusion import kernel
-from ...backend.lanes import choose, grand_total, largest, total
-from ...relaxation.qp import ZERO, QuadraticProgram, Row, having
+from ...backend.lanes import choose, grand_total, largest, peak, total
+from ...relaxation.qp import NONNEGATIVE, ZERO, QuadraticProgram, Row, having
 from .. import cones
 from ..complementarity import smooth_positive
 from ..newton_step import Iterate, pair_count
@@ -31,6 +31,8 @@ _CENTRED = 10.0
 _CENTRED_INFEASIBILITY = 1e3
 # The gap then falls by the root of its relative size, within these factors.
 _MOST_CUT, _LEAST_CUT = 1e-3, 0.2
+# A complementary pair is undecided while both are above this, relative. The final gap then has this factor.
+_UNDECIDED, _DECIDING = 1e-7, 1e-4
 # Restoration has found the least violation once its gap is this share of what it began with.
 _RESTORATION_END = 1e-4
 # A cold start lies this share of their sizes inside the bounds of its variables. Its other slacks are at
@@ -133,10 +135,22 @@ def is_centred(
     return (distance <= _CENTRED * barrier.gap) & (infeasibility(program, barrier, misses) <= room)
 
 
-def next_gap(barrier: Barrier, errors: Errors, tol: Array) -> Array:
+def final_gap(program: QuadraticProgram, scales: Scales, at: Iterate, errors: Errors, tol: Array) -> Array:
+    """The gap to end at. Derivatives need the active set, so it is less while some pair is undecided."""
+    if program.precision > jnp.finfo(jnp.float64).eps:
+        return errors.aim(tol)
+    pairs = [jnp.minimum(at.point.weights, at.excess / scales.damping.weights)]
+    given = (at.slacks, at.point.multipliers, scales.rows, scales.penalties)
+    for block, s, z, size, penalty in zip(program.blocks, *given, strict=True):
+        if block.cone == NONNEGATIVE:
+            pairs.append(jnp.minimum(s, z / penalty) / size)
+    return errors.aim(tol) * jnp.where(peak(*pairs) > _UNDECIDED, _DECIDING, 1)
+
+
+def next_gap(barrier: Barrier, errors: Errors, final: Array) -> Array:
     size = jnp.minimum(jnp.abs(errors.value) + errors.turnover, barrier.cost)
     cut = jnp.sqrt(barrier.gap / jnp.where(barrier.restoring, barrier.cost, size))
-    least = jnp.where(barrier.restoring, _RESTORATION_END / 100 * barrier.cost, errors.aim(tol) / 5)
+    least = jnp.where(barrier.restoring, _RESTORATION_END / 100 * barrier.cost, final / 5)
     return jnp.maximum(barrier.gap * jnp.clip(cut, _MOST_CUT, _LEAST_CUT), least)
 
 

@@ -118,7 +118,10 @@ def takes_step(standing: Standing, proposal: Proposal) -> Array:
 def _unsearched(program: QuadraticProgram, at: Iterate, standing: Standing, filter: Filter) -> Search:
     """A search with the right shapes, and no trial yet."""
     zero, no, misses = jnp.zeros_like(program.constant), jnp.array(False), (program.defect, at.slacks)
-    review, figures = Review(standing.barrier, no, zero, at.slacks, misses, zero, no), Figures(zero, zero)
+    review, figures = (
+        Review(standing.barrier, no, zero, at.slacks, misses, zero, no, zero),
+        Figures(zero, zero),
+    )
     proposal = Proposal(standing.errors, standing.status, review, Direction(at, zero, zero, zero), zero)
     bar, trial = Bar(filter, figures, zero, figures), Trial(at, figures, misses)
     return Search(proposal, bar, trial, zero, no, Correction(no, misses), jnp.int32(0))

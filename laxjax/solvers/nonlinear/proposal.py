@@ -28,6 +28,8 @@ from .direction import Direction, direction, shifted_system, with_cost
 
 # Where there is no cost, its scale would fall with the multipliers. It keeps this share of the first.
 _LEAST_COST = 1e-4
+# A step still tells if it cuts the gap to this share.
+_PROGRESS = 0.7
 
 #: The defects, and the rows' mismatches with their slacks.
 Misses = tuple[Array, tuple[Array, ...]]
@@ -69,6 +71,7 @@ class Review(NamedTuple):
     #: The infeasibility with no slacks; and whether restoration can lower it no further.
     violation: Array
     is_least: Array
+    final_gap: Array
 
 
 class Proposal(NamedTuple):
@@ -80,11 +83,12 @@ class Proposal(NamedTuple):
     shift: Array
 
 
-def _is_solved(standing: Standing, errors: Errors, tol: Array) -> Array:
+def _is_solved(standing: Standing, errors: Errors, final_gap: Array, tol: Array) -> Array:
     """It goes on past the tolerance for as long as its steps still tell."""
     slow = (standing.origin == Origin.WARM) | standing.ending | standing.stagnant
     settled = standing.ending | (standing.stagnant & errors.settled_since(standing.errors))
-    good = errors.polished(tol) | (errors.within(tol, settled) & slow)
+    deciding = (errors.gap > final_gap) & (errors.gap < _PROGRESS * standing.errors.gap)
+    good = (errors.polished(tol) & ~deciding) | (errors.within(tol, settled) & slow)
     return good & (standing.origin != Origin.COLD) & ~standing.barrier.restoring
 
 
@@ -99,9 +103,10 @@ def _review(
     tol: Array,
 ) -> Review:
     old, fresh = standing.barrier, standing.origin != Origin.STEP
+    final_gap = barriers.final_gap(program, scales, at, errors, tol)
     centred, gap = (
         barriers.is_centred(program, old, at, found, errors, tol),
-        barriers.next_gap(old, errors, tol),
+        barriers.next_gap(old, errors, final_gap),
     )
     lowered = (centred | standing.stagnant) & (gap < 0.5 * old.gap)
     measured = barriers.remeasured(program, scales, old)
@@ -117,6 +122,7 @@ def _review(
         misses=widen((program.defect, barriers.mismatches(program, barrier, at)), len(tol)),
         violation=barriers.infeasibility(program, barrier, barriers.shortfalls(program)),
         is_least=~fresh & centred & barriers.ends_restoration(old),
+        final_gap=final_gap,
     )
 
 
@@ -141,7 +147,7 @@ def propose(
         status = jnp.where(proved & suspect, Status.INFEASIBLE, status)
     useless = unresolved(program, scales, begun._replace(errors=errors))
     ended = jnp.where(useless, Status.INVALID_INPUT, Status.SOLVED)
-    status = jnp.where(_is_solved(standing, errors, tol), ended, status)
+    status = jnp.where(_is_solved(standing, errors, review.final_gap, tol), ended, status)
     status = jnp.where(begun.status == RUNNING, status, begun.status).astype(jnp.int32)
 
     barrier, scales = review.barrier, with_cost(scales, review.barrier.cost)
