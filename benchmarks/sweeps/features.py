@@ -12,7 +12,7 @@ from . import report, runs
 from .feature_families import FAMILIES, Family
 from .report import Outcome
 
-COUNT = 24
+COUNT = 16
 SOLVERS = {"ADMM": lj.ADMM(), "splitting": lj.ADMM(newton=False), "gradient": lj.ProjectedGradient()}
 SUBJECTS = (*SOLVERS, "derivative", "plan")
 VERDICTS = ["right", "suboptimal", "infeasible", "unsolved", "kink", "no reference", "wrong"]
