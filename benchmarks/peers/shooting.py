@@ -14,6 +14,8 @@ class Answer(NamedTuple):
     value: float
     steps: int
     states: np.ndarray
+    #: All of them, as a start for another solve.
+    variables: np.ndarray
 
 
 def _relaxed(s: Statement):
@@ -135,4 +137,5 @@ class Shooting:
         found = self.solver(x0=start, p=self.statement.x0 if x0 is None else x0, **self.limits)
         stats, variables = self.solver.stats(), np.append(found["x"].full(), self.control)
         states = variables.reshape(self.statement.steps + 1, -1)[:, : self.n]
-        return Answer(float(found["f"]) if stats["success"] else np.nan, stats["iter_count"], states)
+        value = float(found["f"]) if stats["success"] else np.nan
+        return Answer(value, stats["iter_count"], states, found["x"].full().ravel())

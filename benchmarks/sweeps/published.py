@@ -1,0 +1,54 @@
+"""Derivatives of the published nonlinear problems, against central differences of IPOPT's solutions."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from peers.shooting import Shooting
+from published import PROBLEMS
+from published.for_laxjax import guess_of, problem_of
+from published.statement import Statement, sides
+
+import laxjax as lj
+
+# Relative to the states. A long step may cross a kink, and a short one drown in IPOPT's error.
+_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)
+
+
+class Errors(NamedTuple):
+    """Relative, at the step that agrees best. NaN where either solver failed."""
+
+    optimum: float
+    value: float
+    states: float
+
+
+def _direction(statement: Statement) -> np.ndarray:
+    """A random move of the first state, which leaves alone the components that start on a bound."""
+    x0 = np.array(statement.x0, float)
+    direction = np.random.default_rng(0).uniform(0.5, 1, len(x0)) * np.maximum(np.abs(x0), 0.1)
+    for index, lower, upper in zip(*sides(statement.bounds), strict=True):
+        direction[index] *= lower < x0[index] < upper
+    return direction
+
+
+def errors_of(name: str) -> Errors:
+    statement = PROBLEMS[name]
+    problem, x0, direction = problem_of(statement), np.array(statement.x0, float), _direction(statement)
+
+    def solved(x0):
+        solution = lj.solve(problem, x0, guess=guess_of(statement))
+        return (solution.value, solution.states), solution.ok
+
+    (value, states), slopes, ok = jax.jit(lambda x: jax.jvp(solved, (x,), (direction,), has_aux=True))(x0)
+    ipopt = Shooting(statement, "ipopt", 1e-11)
+    centre = ipopt.solve(ipopt.start(guessed=True))
+    if not ok or np.isnan(centre.value):
+        return Errors(np.nan, np.nan, np.nan)
+    sizes, found = np.abs(states).max(0, keepdims=True) + 1e-9, []
+    for step in _STEPS:
+        ahead, behind = (ipopt.solve(centre.variables, x0 + sign * step * direction) for sign in (1, -1))
+        in_value, in_states = ((ahead[i] - behind[i]) / (2 * step) for i in (0, 2))
+        miss = np.abs((slopes[1] - in_states) / sizes).max() / np.abs(in_states / sizes).max()
+        found.append([abs(slopes[0] / in_value - 1), np.nan if np.isnan(in_value) else miss])
+    return Errors(float(value / centre.value - 1), *np.fmin.reduce(np.array(found, float)))
