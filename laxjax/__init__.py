@@ -18,7 +18,7 @@ from .solving.multistart import multistart
 from .solving.solution import Solution
 from .solving.starting import Guess
 from .solving.value_function import feedback, value_function
-from .synthesis import Dwell, Nearest, Plan, Search, Split, SumUp, synthesize
+from .synthesis import Dwell, Exact, Nearest, Plan, Search, Split, SumUp, synthesize
 
 __all__ = [
     "ADMM",
@@ -31,6 +31,7 @@ __all__ = [
     "Discrete",
     "Dwell",
     "Euler",
+    "Exact",
     "Finite",
     "Guess",
     "Nearest",

@@ -1,17 +1,26 @@
 """`python -m laxjax NAME`: solves a ready-made problem and turns the solution into a control."""
 
 import argparse
+import gc
+import os
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 
-from . import RK4, Euler, Nearest, Search, Split, SumUp, solve, synthesize
+from . import RK4, Euler, Exact, Nearest, Search, Split, SumUp, solve, synthesize
 from .problems import CATALOGUE
 
-_METHODS: dict[str, Any] = {"search": Search, "sum-up": SumUp, "nearest": Nearest, "split": Split}
+_METHODS: dict[str, Any] = {
+    "search": Search,
+    "exact": Exact,
+    "sum-up": SumUp,
+    "nearest": Nearest,
+    "split": Split,
+}
 _SCHEMES = {"euler": Euler, "rk4": RK4}
 
 
@@ -47,7 +56,7 @@ def _run(options: argparse.Namespace) -> int:
         from . import plot
     entry, limits = CATALOGUE[options.problem], (options.min_dwell, options.max_switches)
     if limits != (None, None) and options.method in ("nearest", "split"):
-        raise ValueError(f"--method {options.method} cannot limit switching. Use search or sum-up.")
+        raise ValueError(f"--method {options.method} cannot limit switching. Use search, exact or sum-up.")
     method = _METHODS[options.method](*(() if limits == (None, None) else limits))
     settings = {"steps": options.steps, "scheme": options.scheme and _SCHEMES[options.scheme]()}
     problem = entry.build(**{name: setting for name, setting in settings.items() if setting is not None})
@@ -72,6 +81,18 @@ def _run(options: argparse.Namespace) -> int:
     return 0
 
 
+def _keep_compilations() -> None:
+    """Turns on JAX's persistent cache, in the user's cache folder unless it has been given another."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "laxjax")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
@@ -83,4 +104,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    # These settings are the whole process's, so a program that calls `main` keeps its own.
+    _keep_compilations()
+    # Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
+    gc.disable()
+    status = main()
+    gc.freeze()
+    sys.exit(status)

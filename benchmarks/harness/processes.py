@@ -15,14 +15,17 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def measure(function: Callable[..., T], *arguments: Any, cores: int = 1) -> T:
-    """`function(*arguments)` in float64 on the first `cores` cores. A repeated call is not run again."""
+def measure(function: Callable[..., T], *arguments: Any, cores: int = 1, limit: float | None = None) -> T:
+    """`function(*arguments)` in float64 on the first `cores` cores. A repeated call is not run again.
+
+    A process that fails, or takes more seconds than `limit`, raises a `SubprocessError`.
+    """
     print(f"  {function.__name__}", *(a for a in arguments if isinstance(a, str | int)), file=sys.stderr)
-    return _run(pickle.dumps((function, arguments)), cores)
+    return _run(pickle.dumps((function, arguments)), cores, limit)
 
 
 @functools.cache
-def _run(call: bytes, cores: int) -> Any:
+def _run(call: bytes, cores: int, limit: float | None) -> Any:
     chosen = map(str, sorted(os.sched_getaffinity(0))[:cores])
     with tempfile.NamedTemporaryFile() as result:
         subprocess.run(
@@ -31,6 +34,7 @@ def _run(call: bytes, cores: int) -> Any:
             cwd=Path(__file__).parents[1],
             env=os.environ | {"JAX_ENABLE_X64": "1"},
             check=True,
+            timeout=limit,
         )
         return pickle.load(result)
 

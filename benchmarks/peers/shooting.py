@@ -43,7 +43,8 @@ class Shooting:
     def __init__(self, s: Statement, solver: str, tol: float = 1e-8, compiled: bool = False):
         self.statement, self.n = s, len(s.x0)
         v, lower, upper, self.control, mixture, control_rows = _relaxed(s)
-        self.middle = self.control if s.points else np.nan_to_num(lower / 2 + upper / 2, posinf=0, neginf=0)
+        bounded = np.isfinite(lower) & np.isfinite(upper)
+        self.middle = self.control if s.points else np.where(bounded, [lower, upper], 0).mean(0)
         if s.unit:
             self.middle[-s.unit :] = self.control[-s.unit :]
         size = self.n + bool(s.final_time)
@@ -63,8 +64,8 @@ class Shooting:
 
         path = [(row, 0, np.inf) for row in (s.clearance(ca, k * dt, x) if s.clearance else [])]
         if s.cone:
-            # Squared, since the apex is the target.
-            path += [((float(np.tan(s.cone)) * x[0]) ** 2 - ca.sumsqr(x[1:3]), 0, np.inf), (x[0], 0, np.inf)]
+            # Rounded, since the apex is the target.
+            path += [(float(np.tan(s.cone)) * x[0] - ca.sqrt(ca.sumsqr(x[1:3]) + 1e-6) + 1e-3, 0, np.inf)]
         control_rows += [(row, 0, np.inf) for row in (s.mixed(ca, x, v) if s.mixed else [])]
         bounds = [(x[i], low, high) for i, low, high in zip(*sides(s.bounds), strict=True)]
         ends = [(x[i], low, high) for i, low, high in zip(*sides(s.ends), strict=True)]

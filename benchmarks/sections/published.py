@@ -1,6 +1,7 @@
-"""Published nonlinear problems beside IPOPT, one solve at a time, from a guess and from none."""
+"""Published nonlinear problems beside IPOPT and compiled Fatrop, from a guess and from none."""
 
 import functools
+import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ from published import PROBLEMS
 PACKAGES = ("casadi",)
 # Values that differ by more than this, relative, are different local optima.
 _SAME = 1e-4
+_SOLVERS = ("laxjax", "IPOPT", "Fatrop")
+# The seconds that a peer has to set up and to solve from both starts. Fatrop does not always return.
+_PEER_LIMIT = 60
 
 
 class Outcome(NamedTuple):
@@ -41,39 +45,68 @@ def by_laxjax(name: str, guessed: bool) -> Outcome:
     )
 
 
-def by_ipopt(name: str) -> list[Outcome]:
+def by_peer(solver: str, name: str) -> list[Outcome]:
     from peers.shooting import Shooting
 
-    peer, setup = timed(lambda: Shooting(PROBLEMS[name], "ipopt"))
+    peer, setup = timed(lambda: Shooting(PROBLEMS[name], solver, compiled=solver == "fatrop"))
     runs = [best_time(functools.partial(peer.solve, peer.start(own)), budget=0.2) for own in (True, False)]
     return [Outcome(answer.value, answer.steps, setup, seconds, peak_memory()) for answer, seconds in runs]
 
 
+def _outcomes(name: str) -> list[tuple[Outcome, ...]]:
+    """Each solver's, from the guess and from none."""
+    found = [[measure(by_laxjax, name, guessed) for guessed in (True, False)]]
+    for solver in _SOLVERS[1:]:
+        try:
+            found.append(measure(by_peer, solver.lower(), name, limit=_PEER_LIMIT))
+        except subprocess.SubprocessError:
+            found.append([Outcome(np.nan, 0, np.nan, np.nan, 0)] * 2)
+    rows = list(zip(*found, strict=True))
+    print(*(_row(name, row) for row in rows), sep="\n", flush=True)
+    return rows
+
+
 def _cells(outcome: Outcome) -> tuple:
+    if np.isnan(outcome.seconds):
+        return "**no answer**", "", ""
+    value = "**failed**" if np.isnan(outcome.value) else f"{outcome.value:.7g}"
+    return value, outcome.steps, duration(outcome.seconds)
+
+
+def _row(name: str, outcomes: tuple[Outcome, ...]) -> tuple:
+    own, ipopt, fatrop = outcomes
+    compiling = "" if np.isnan(fatrop.setup) else duration(fatrop.setup)
     return (
-        "**failed**" if np.isnan(outcome.value) else f"{outcome.value:.7g}",
-        outcome.steps,
-        duration(outcome.seconds),
+        name,
+        *_cells(own),
+        duration(own.setup),
+        megabytes(own.peak),
+        *_cells(ipopt),
+        *_cells(fatrop),
+        compiling,
     )
 
 
-def _summary(pairs: list[tuple[Outcome, Outcome]]) -> str:
+def _summary(rows: list[tuple[Outcome, ...]]) -> str:
     values, seconds = (
-        np.array([[getattr(one, name) for one in pair] for pair in pairs]) for name in ("value", "seconds")
+        np.array([[getattr(one, name) for one in row] for row in rows]) for name in ("value", "seconds")
     )
     solved = np.isfinite(values)
-    both = solved.all(1)
-    excess = (values[both, 0] - values[both, 1]) / np.abs(values[both, 1])
-    ratios = seconds[both, 1] / seconds[both, 0]
-    return (
-        f"Of {len(pairs)}, laxjax solves {solved[:, 0].sum()} and IPOPT {solved[:, 1].sum()}. Where both do, "
-        f"laxjax's optimum is lower on {(excess < -_SAME).sum()} and higher on {(excess > _SAME).sum()}. "
-        f"IPOPT then takes {ratio(np.exp(np.log(ratios).mean()))} as long in geometric mean, and "
-        f"{ratio(ratios.min())} at the least."
-    )
+    sentences = [f"Of {len(rows)}, laxjax solves {solved[:, 0].sum()}."]
+    for index, name in enumerate(_SOLVERS[1:], 1):
+        both = solved[:, 0] & solved[:, index]
+        excess = (values[both, 0] - values[both, index]) / np.abs(values[both, index])
+        ratios = seconds[both, index] / seconds[both, 0]
+        sentences.append(
+            f"{name} solves {solved[:, index].sum()}. Where both do, laxjax's optimum is lower on "
+            f"{(excess < -_SAME).sum()} and higher on {(excess > _SAME).sum()}, and {name} takes "
+            f"{ratio(np.exp(np.log(ratios).mean()))} as long in geometric mean, "
+            f"{ratio(ratios.min())} at the least."
+        )
+    return "\n".join(sentences)
 
 
-def _draw_profile(results: dict[str, list[tuple[Outcome, Outcome]]], path: Path) -> None:
+def _draw_profile(results: dict[str, list[tuple[Outcome, ...]]], path: Path) -> None:
     """Dolan and Moré's performance profile."""
     from matplotlib.figure import Figure
 
@@ -83,10 +116,10 @@ def _draw_profile(results: dict[str, list[tuple[Outcome, Outcome]]], path: Path)
         seconds = np.array(
             [[np.nan if np.isnan(one.value) else one.seconds for one in pair] for pair in pairs]
         )
-        relative = seconds / np.fmin(*seconds.T)[:, None]
-        for name, own in zip(("laxjax", "IPOPT"), relative.T, strict=True):
+        relative = seconds / np.fmin.reduce(seconds, 1)[:, None]
+        for name, own in zip(_SOLVERS, relative.T, strict=True):
             axes.semilogx(factors, (own[None] <= factors[:, None]).mean(1), label=name)
-        axes.set(title=title, xlabel="time, as a multiple of the faster solver's", ylim=(0, 1.02))
+        axes.set(title=title, xlabel="time, as a multiple of the fastest solver's", ylim=(0, 1.02))
     figure.axes[0].set_ylabel("share of problems solved")
     figure.axes[0].legend(loc="lower right")
     figure.savefig(path, dpi=110)
@@ -94,19 +127,15 @@ def _draw_profile(results: dict[str, list[tuple[Outcome, Outcome]]], path: Path)
 
 def report(run: Run) -> str:
     names = ["zermelo", "pendulum"] if run.quick else list(PROBLEMS)
-    results = {
-        title: [(measure(by_laxjax, name, index == 0), measure(by_ipopt, name)[index]) for name in names]
-        for index, title in enumerate(("From the guess", "From none"))
-    }
+    results = dict(
+        zip(("From the guess", "From none"), zip(*map(_outcomes, names), strict=True), strict=True)
+    )
     _draw_profile(results, run.images / "published.png")
-    parts = ["![Performance profiles of laxjax and IPOPT](images/published.png)"]
-    header = ("Problem", "Value", "Steps", "Time", "Compile", "Peak memory", "IPOPT's value", "Steps", "Time")
-    for title, pairs in results.items():
-        rows = [
-            (name, *_cells(own), duration(own.setup), megabytes(own.peak), *_cells(peer))
-            for name, (own, peer) in zip(names, pairs, strict=True)
-        ]
-        parts += [f"### {title}", _summary(pairs), table(header, rows)]
+    parts = ["![Performance profiles of laxjax, IPOPT and Fatrop](images/published.png)"]
+    header = ["Problem", "laxjax", "Steps", "Time", "Compile", "Peak memory"]
+    header += ["IPOPT", "Steps", "Time", "Fatrop", "Steps", "Time", "Compile"]
+    for title, rows in results.items():
+        parts += [f"### {title}", _summary(rows), table(header, map(_row, names, rows))]
     sources = dict.fromkeys(PROBLEMS[name].source for name in names)
     credits = (
         f"{source} ({', '.join(n for n in names if PROBLEMS[n].source == source)})" for source in sources

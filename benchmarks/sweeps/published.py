@@ -23,18 +23,19 @@ class Errors(NamedTuple):
     states: float
 
 
-def _direction(statement: Statement) -> np.ndarray:
-    """A random move of the first state, which leaves alone the components that start on a bound."""
+def _start_and_direction(statement: Statement) -> tuple[np.ndarray, np.ndarray]:
+    """The first state, moved inside any bound that it lies on, and a random direction."""
     x0 = np.array(statement.x0, float)
     direction = np.random.default_rng(0).uniform(0.5, 1, len(x0)) * np.maximum(np.abs(x0), 0.1)
     for index, lower, upper in zip(*sides(statement.bounds), strict=True):
-        direction[index] *= lower < x0[index] < upper
-    return direction
+        room = 2 * max(_STEPS) * direction[index]
+        x0[index] = np.clip(x0[index], lower + room, upper - room)
+    return x0, direction
 
 
 def errors_of(name: str) -> Errors:
     statement = PROBLEMS[name]
-    problem, x0, direction = problem_of(statement), np.array(statement.x0, float), _direction(statement)
+    problem, (x0, direction) = problem_of(statement), _start_and_direction(statement)
 
     def solved(x0):
         solution = lj.solve(problem, x0, guess=guess_of(statement))
@@ -42,7 +43,7 @@ def errors_of(name: str) -> Errors:
 
     (value, states), slopes, ok = jax.jit(lambda x: jax.jvp(solved, (x,), (direction,), has_aux=True))(x0)
     ipopt = Shooting(statement, "ipopt", 1e-11)
-    centre = ipopt.solve(ipopt.start(guessed=True))
+    centre = ipopt.solve(ipopt.start(guessed=True), x0)
     if not ok or np.isnan(centre.value):
         return Errors(np.nan, np.nan, np.nan)
     sizes, found = np.abs(states).max(0, keepdims=True) + 1e-9, []

@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 
 from .model import Model, TracedConstraint, hard
 
+# A solve in double precision places a continuous control to about this share of its range.
+_SOLVED_MOVE = 1e-12
+
 
 class ByConstraint(NamedTuple):
     """A number for each hard constraint, by where it holds."""
@@ -25,7 +28,7 @@ def allowances_along(
 ) -> ByConstraint:
     """What a small share of the states' and the controls' sizes does to each constraint.
 
-    A state that is held at zero still collects the rounding of each step's move, whose sum is `travel`.
+    A state that is held at zero still collects the error of each step's move, whose sum is `travel`.
     """
     precision = jnp.finfo(states.dtype)
     share = 1e-7 if states.dtype == jnp.float64 else 1e-4
@@ -33,7 +36,7 @@ def allowances_along(
     def size(values: Array) -> Array:
         return jnp.abs(jnp.nan_to_num(values, posinf=0, neginf=0)).max(0)
 
-    in_state = share * size(states) + precision.eps * travel
+    in_state = share * size(states) + max(float(precision.eps), _SOLVED_MOVE) * travel
     in_control = share * jnp.maximum(size(controls), size(jnp.stack(model.stated.control_bounds())))
 
     def of(items: Sequence[TracedConstraint], *arguments: tuple[Array, Array]) -> Array:

@@ -18,6 +18,7 @@ import numpy as np
 from ..backend.arrays import Numbers, is_concrete, require
 from ..backend.sizes import MAX_VERTICES, MAX_WEIGHTS, check_size
 from ..sets import Finite, Polytope, Product, Set, Sphere, Union, factors
+from ..sets.modes import discrete_components, mode_count
 from .masks import any_along, clusters, meeting, varying
 from .model import Model, TracedNorm
 from .pieces import Kinked, cell_controls, find_kinks
@@ -54,6 +55,8 @@ class ControlStructure:
     doubtful: tuple[int, ...]
     #: Whether the first vertices and the inputs span the whole hull.
     exact: bool
+    #: Whether the mean of a mode's vertices does just what their mixture does.
+    affine_in_modes: bool
     #: How many vertices of a simplex refinement follows at once, and how many it may replace.
     followed: int
     replaceable: int
@@ -168,10 +171,10 @@ class _Judge:
         return None
 
 
-def _count(part: Set, role: Role) -> int:
+def choice_count(part: Set, role: Role) -> int:
     """How many choices a factor adds to its simplex, a curved one counting its separate pieces."""
     if role is Role.CURVED:
-        return math.prod(part.mode_counts)
+        return mode_count(part)
     return part.extreme_count or 0 if role is Role.CORNERS else len(part.sample(FIRST_SAMPLE))
 
 
@@ -237,6 +240,23 @@ def _choose(
     return _Choice(roles, exact=all(corners))
 
 
+def _is_affine_in_modes(
+    judge: _Judge, cluster: Sequence[int], components: Sequence[Sequence[int]], choice: _Choice
+) -> bool:
+    if choice.kinked is not None or Role.INPUT in choice.roles:
+        return True
+    discrete = discrete_components(judge.model.controls)
+    moving = [i for j in cluster for i in components[j] if not discrete[i]]
+    if not moving:
+        return True
+    maps, cost, norms = judge.facts(moving)
+    return (
+        set(choice.roles) == {Role.CORNERS}
+        and all(facts.degree <= 1 for facts in (*maps, cost))
+        and not any(norm.degree for norm in norms)
+    )
+
+
 def _components(controls: Set) -> tuple[tuple[int, ...], ...]:
     sizes = [part.dim for part in factors(controls)]
     return tuple(
@@ -275,7 +295,7 @@ def classify(
     cells = cell_controls(model.controls, piecewise, model.times.dtype) if piecewise else model.controls
     parts = factors(cells)
 
-    counts = [math.prod(_count(parts[j], roles[j]) for j in group) for group in groups]
+    counts = [math.prod(choice_count(parts[j], roles[j]) for j in group) for group in groups]
     remedy = (
         "Controls that interact in the dynamics or the cost share one simplex: use fewer, or fewer points."
     )
@@ -304,6 +324,9 @@ def classify(
         proved=all(choice.proved for choice in choices.values()),
         doubtful=tuple(components[cluster[0]][0] for cluster, choice in choices.items() if choice.doubtful),
         exact=all(choice.exact for choice in choices.values()),
+        affine_in_modes=all(
+            _is_affine_in_modes(judge, cluster, components, choice) for cluster, choice in choices.items()
+        ),
         followed=followed,
         replaceable=replaceable,
         piecewise=tuple(piecewise),

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..analysis.model import Model
-from ..analysis.roles import Role
+from ..analysis.roles import Role, choice_count
 from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, with_entries
 from ..relaxation.lagrangian import block_shapes
@@ -46,10 +46,6 @@ def _combined(choices: list[list[Mode]]) -> list[Mode]:
     return [list(itertools.chain(*chosen)) for chosen in itertools.product(*choices)]
 
 
-def _count(part: Set, role: Role) -> int:
-    return int(np.prod(part.mode_counts)) if role is Role.CURVED else len(listed_points(part, role))
-
-
 def _simplices(model: Model, structure: Structure) -> list[list[Mode]]:
     parts, roles = factors(model.controls), structure.controls.roles
 
@@ -67,7 +63,7 @@ class _Copy(NamedTuple):
     components: np.ndarray
 
 
-class _Copies(Term):
+class Copies(Term):
     """Each copy lies in its set."""
 
     def __init__(self, model: Model, structure: Structure):
@@ -113,18 +109,18 @@ class Copied(Stage):
     """Its copies are the last inputs, and their rows the last of each block."""
 
     @property
-    def _copies(self) -> _Copies:
-        return _Copies(self.model, self.structure)
+    def copies(self) -> Copies:
+        return Copies(self.model, self.structure)
 
     @property
     def terms(self) -> list[Term]:
-        return [*super().terms, self._copies]
+        return [*super().terms, self.copies]
 
     def _with_copies(self, inputs: Array, copies: Array) -> Array:
         return joined([inputs[: len(inputs) - len(copies)], copies])
 
     def input_bounds(self) -> tuple[Array, Array]:
-        own = zip(*(copy.set.bounds() for copy in self._copies.copies_of), strict=True)
+        own = zip(*(copy.set.bounds() for copy in self.copies.copies_of), strict=True)
         lower, upper = (
             self._with_copies(a, jnp.concatenate(b)) for a, b in zip(super().input_bounds(), own, strict=True)
         )
@@ -132,50 +128,59 @@ class Copied(Stage):
 
     def inputs_near(self, u: Array | None) -> Array:
         centre = jnp.add(*self.model.control_bounds()) / 2
-        return self._with_copies(super().inputs_near(u), self._copies.near(centre if u is None else u))
+        return self._with_copies(super().inputs_near(u), self.copies.near(centre if u is None else u))
 
-    def placed(self, inputs: Array) -> Float[Array, "G M m"]:
-        return self._copies.vertices(inputs[len(inputs) - len(self._copies.variables) :])
+    def placed(self, k: Array, inputs: Array) -> Float[Array, "G M m"]:
+        return self.copies.vertices(inputs[len(inputs) - len(self.copies.variables) :])
+
+    def vertices_at(self, point: Point) -> Float[Array, "K G M m"]:
+        return jax.vmap(self.placed)(jnp.arange(self.steps), point.inputs)
 
     def links(self) -> np.ndarray:
         links, groups = super().links(), self.moments.groups
         moved = (
             self.structure.sparsity.velocities.mask @ self.structure.sparsity.inputs.mask[:, :groups]
         ).any(1)
-        links[: len(moved), -len(self._copies.variables) :] = moved[:, None]
+        links[: len(moved), -len(self.copies.variables) :] = moved[:, None]
         return links
 
     def running(
         self, interval: Interval, vector: Array, probe: Probe | None = None
     ) -> tuple[Evaluation, tuple[RowValues, ...]]:
-        return super().running(interval._replace(vertices=self.placed(self.split(vector)[2])), vector, probe)
+        return super().running(
+            interval._replace(vertices=self.placed(interval.k, self.split(vector)[2])), vector, probe
+        )
+
+
+def structure_with_copies(structure: Structure, copies: Copies) -> Structure:
+    boxes = all(isinstance(copy.set, Box) for copy in copies.copies_of)
+    sparsity = dataclasses.replace(
+        structure.sparsity, simple_bounds=structure.sparsity.simple_bounds and boxes
+    )
+    return dataclasses.replace(structure, separable=False, affine=False, quadratic=False, sparsity=sparsity)
 
 
 def with_copies(stage: Stage) -> Copied | None:
     """None where the problem is not smooth in its curved controls, or has too many modes."""
     structure, parts = stage.structure, factors(stage.model.controls)
     controls = structure.controls
-    counts = [np.prod([_count(parts[j], controls.roles[j]) for j in group]) for group in controls.groups]
+    counts = [
+        np.prod([choice_count(parts[j], controls.roles[j]) for j in group]) for group in controls.groups
+    ]
     rough = structure.kinked or structure.kinked_constraints
     if rough or stage.availability is not None or len(counts) * max(counts) > _MOST_VERTICES:
         return None
-    copies = _Copies(stage.model, structure)
+    copies = Copies(stage.model, structure)
     if len(copies.variables) > _MOST_VARIABLES or max(counts) > controls.replaceable:
         return None
-    boxes = all(isinstance(copy.set, Box) for copy in copies.copies_of)
-    sparsity = dataclasses.replace(
-        structure.sparsity, simple_bounds=structure.sparsity.simple_bounds and boxes
-    )
-    structure = dataclasses.replace(
-        structure, separable=False, affine=False, quadratic=False, sparsity=sparsity
-    )
+    structure = structure_with_copies(structure, copies)
     vertices = copies.vertices(copies.near(jnp.add(*stage.model.control_bounds()) / 2))
     return Copied(stage.model, stage.x0, vertices, stage.smoothing, structure, stage.checks_start, None)
 
 
 def as_columns(stage: Stage, copied: Copied, point: Point) -> tuple[Array, Point]:
     """The vertices of `stage` with the copies in the last places, and the same point over them."""
-    placed = jax.vmap(copied.placed)(point.inputs)
+    placed = copied.vertices_at(point)
     others = stage.vertices.shape[2] - placed.shape[2]
     found = {
         (block.terminal, block.cone): z

@@ -183,10 +183,16 @@ class Stage(eqx.Module):
 
     def embed(self, inputs: Array) -> Float[Array, " m"]:
         """A control that is zero outside the continuous inputs."""
-        indices, m = self.structure.controls.inputs, self.model.controls.dim
-        source = np.full(m, len(indices))
-        source[indices] = np.arange(len(indices))
-        return jnp.pad(inputs[: len(indices)], (0, 1))[source]
+        indices = self.structure.controls.inputs
+        return with_entries(jnp.zeros(self.model.controls.dim, inputs.dtype), indices, inputs[: len(indices)])
+
+    def vertices_at(self, point: Point) -> Float[Array, "K G M m"]:
+        return jnp.broadcast_to(self.vertices, (self.steps, *self.vertices.shape[-3:]))
+
+    def mean_controls(self, point: Point) -> Float[Array, "K m"]:
+        return (point.weights[..., None] * self.vertices_at(point)).sum((1, 2)) + jax.vmap(self.embed)(
+            point.inputs
+        )
 
     def candidates(self, vertices: Array, inputs: Array) -> Float[Array, "G M m"]:
         """Whole controls: each vertex, with the other simplices at their first."""

@@ -175,9 +175,8 @@ def direction(
         """The direction, and the length that goes the fraction `boundary` of the way to the nearest cone."""
         change, _ = newton_direction(program, at, found, system, mismatch, forced, barrier)
         rows = zip(linear, change.slacks, change.point.multipliers, strict=True)
-        growth = change.point.weights * inverse
-        decay = 1 + growth if barrier is None else 1 + growth - barrier / at.excess
-        inverse_step = peak(jnp.maximum(-growth, decay), *(c.inverse_step(s, z) for c, s, z in rows))
+        falls = -jnp.minimum(change.point.weights * inverse, change.excess / at.excess)
+        inverse_step = peak(falls, *(c.inverse_step(s, z) for c, s, z in rows))
         return change, boundary / jnp.maximum(inverse_step, boundary)
 
     # The predictor aims at a gap of zero.

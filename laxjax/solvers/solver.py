@@ -69,8 +69,16 @@ class Solver(eqx.Module):
     def run(self, task: Task) -> Result: ...
 
 
-def solve_program(solver: Solver, program: QuadraticProgram, start: Start, tol: Array) -> Result:
-    """Solves one program. Under `vmap` the instances are solved together, in tiles."""
+@jax.jit
+def solve_program(
+    solver: Solver, program: QuadraticProgram, start: Start, tol: Array | None = None
+) -> Result:
+    """Solves one program. Under `vmap` the instances are solved together, in tiles.
+
+    It sees only arrays, so eager calls share its compilation between all problems of one shape.
+    """
+    dtype = program.defect.dtype
+    tol = jnp.array(solver.tolerance(dtype), dtype) if tol is None else tol
     like = jax.eval_shape(_reference, program, start.point.costates, start.point.multipliers, start.status)
     return run_in_lanes(_solve_in_lanes, (solver, program, start, tol), like, _working_size(program))
 

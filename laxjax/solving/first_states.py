@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..analysis.model import hard
+from ..backend.staging import when_needed
 from ..relaxation.lagrangian import evaluate
 from ..relaxation.qp import Point
 from ..relaxation.stage import Interval, Stage
@@ -92,16 +93,15 @@ def held_or_simulated(stage: Stage, held: Point) -> Array:
     def cost(states: Array) -> Array:
         return evaluate(stage, dataclasses.replace(held, states=states)).cost
 
-    def better(_: object) -> tuple[Array, Array]:
+    def better() -> Array:
         moving = simulated(stage, held)
         at_rest, in_motion = jax.vmap(cost)(jnp.stack([held.states, moving]))
         if stage.structure.quadratic:
             moves = jnp.abs(at_rest) > _DWARFS * jnp.abs(in_motion)
         else:
             moves = jnp.isfinite(in_motion) & ~(at_rest <= in_motion)
-        return jnp.array(False), jnp.where(moves, moving, held.states)
+        return jnp.where(moves, moving, held.states)
 
     if not stage.structure.quadratic or held.states.dtype != jnp.float64:
-        return better(None)[1]
-    # A loop of one turn or none. Unlike a branch, it is still skipped under `vmap` if no instance needs it.
-    return lax.while_loop(lambda loop: loop[0], better, (_may_be_dwarfed(stage, held), held.states))[1]
+        return better()
+    return when_needed(_may_be_dwarfed(stage, held), better, held.states)

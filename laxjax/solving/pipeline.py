@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..backend.arrays import Numbers, all_finite, precise
+from ..backend.arrays import Numbers, all_finite, is_concrete, precise
 from ..columns.copies import with_copies
 from ..columns.generation import refine
 from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
 from ..problem import Frozen
 from ..problem.series import is_series
-from ..relaxation.qp import Point
+from ..relaxation.expansion import expand
+from ..relaxation.qp import Point, QuadraticProgram
 from ..relaxation.stage import Stage
-from ..solvers.nonlinear.optimise import optimise
+from ..solvers.nonlinear.optimise import as_trajectory, optimise
 from ..solvers.records import Result, Start
-from ..solvers.solver import Solver
+from ..solvers.solver import Solver, solve_program
 from ..solvers.status import Status
 from . import reporting
 from .rounding import spoils_value
@@ -71,10 +72,47 @@ def _are_valid(params: Frozen) -> Array:
     return all_finite(jax.tree.map(clipped, params.thaw(), is_leaf=is_series))
 
 
+@jax.jit
+def _is_wanted(wanted: Array | bool, params: Frozen) -> Array:
+    return wanted & _are_valid(params)
+
+
+@jax.jit
+def posed(
+    stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None
+) -> tuple[QuadraticProgram, Start]:
+    """The start of a solve, and the stage's expansion there."""
+    start = begin(stage, valid, guess, warm)
+    return expand(stage, start.point), start
+
+
+class _Core(NamedTuple):
+    """The solve of a problem that is one program."""
+
+    start: Start
+    convex: Array | None
+    result: Result
+
+
+def _solved_apart(request: Request) -> _Core | None:
+    """An eager call compiles the solver by itself, so that an edited problem, and synthesis, can reuse it."""
+    stage = request.stage
+    plain = (
+        stage.structure.quadratic and not stage.structure.controls.replaceable and stage.model.stop != "best"
+    )
+    if request.rivals or not (plain and is_concrete(request)):
+        return None
+    program, start = posed(
+        stage, _is_wanted(request.wanted, request.params), request.guess, request.warm_start
+    )
+    start = dataclasses.replace(start, verbose=request.verbose)
+    return _Core(start, program.convex, solve_program(request.solver, program, start))
+
+
 def _best_of_starts(request: Request) -> _Solved:
     stage, warm = request.stage, request.warm_start
     curved = bool(stage.structure.controls.replaceable)
-    valid = request.wanted & _are_valid(request.params)
+    valid = _is_wanted(request.wanted, request.params)
 
     copied = with_copies(stage) if curved and request.solver.is_second_order else None
 
@@ -122,15 +160,18 @@ def _best_of_stops(request: Request) -> tuple[_Solved, Array]:
     return best._replace(result=best.result._replace(convex=best.result.convex & decided)), node
 
 
-def _solved(request: Request) -> tuple[Result, Array | None, Stage]:
+def _solved(request: Request, core: _Core | None) -> tuple[Result, Array | None, Stage]:
     """The result, the vertices that it mixes if they were refined, and the stage that it solves."""
-    posed, request = request.stage, lax.stop_gradient(request)
-    if posed.model.stop == "best":
+    stated, request = request.stage, lax.stop_gradient(request)
+    if core is not None:
+        result = as_trajectory(request.stage, core.start.point, core.convex, core.result)
+        refined, at_start = None, core.start.status
+    elif stated.model.stop == "best":
         (result, refined, at_start), node = _best_of_stops(request)
-        posed = posed.until(node)
+        stated = stated.until(node)
     else:
         result, refined, at_start = _best_of_starts(request)
-    stage, status = lax.stop_gradient(posed), result.status
+    stage, status = lax.stop_gradient(stated), result.status
     if not stage.structure.smooth:
         lost = (status == Status.STALLED) | (status == Status.INVALID_INPUT)
         lost = lost | ((status == Status.MAX_STEPS) & (result.steps < request.solver.max_steps))
@@ -144,7 +185,7 @@ def _solved(request: Request) -> tuple[Result, Array | None, Stage]:
     # What was never measured is infinite, so that only invalid input trips `jax_debug_nans`.
     errors = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), result.errors)
     errors = errors._replace(value=result.errors.value)
-    return result._replace(point=point, errors=errors, status=status.astype(jnp.int32)), refined, posed
+    return result._replace(point=point, errors=errors, status=status.astype(jnp.int32)), refined, stated
 
 
 def _value(stage: Stage, result: Result, refined: Array | None, unconverged: Array | float) -> Array:
@@ -160,10 +201,15 @@ def _value(stage: Stage, result: Result, refined: Array | None, unconverged: Arr
     return jnp.where(ok, value, failed)
 
 
-@jax.jit
 @precise
 def value_and_status(request: Request) -> tuple[Array, Array]:
-    result, refined, stage = _solved(request)
+    return _value_and_status(request, _solved_apart(request))
+
+
+@jax.jit
+@precise
+def _value_and_status(request: Request, core: _Core | None) -> tuple[Array, Array]:
+    result, refined, stage = _solved(request, core)
     return _value(stage, result, refined, jnp.nan), result.status
 
 
@@ -175,14 +221,19 @@ def _stop_node(stage: Stage, point: Point) -> Array | int:
     return stage.steps if stage.model.horizon is None else stage.model.horizon
 
 
-@jax.jit
 @precise
 def solution_of(request: Request) -> Solution:
-    result, refined, posed = _solved(request)
-    ok, structure, n = result.status == Status.SOLVED, posed.structure, len(posed.x0)
-    stage = frozen_unless(ok, posed)
+    return _solution(request, _solved_apart(request))
+
+
+@jax.jit
+@precise
+def _solution(request: Request, core: _Core | None) -> Solution:
+    result, refined, stated = _solved(request, core)
+    ok, structure, n = result.status == Status.SOLVED, stated.structure, len(stated.x0)
+    stage = frozen_unless(ok, stated)
     if refined is None:
-        point = optimal_point(stage, result.point, lax.stop_gradient(posed))
+        point = optimal_point(stage, result.point, lax.stop_gradient(stated))
     else:
         point, vertices = curved_point(stage, Refined(result.point, refined, result.errors))
         stage = dataclasses.replace(stage, vertices=vertices)
@@ -197,7 +248,7 @@ def solution_of(request: Request) -> Solution:
         chosen = reporting.with_inputs(fixed_stage, fixed_stage.vertices, fixed.inputs)
     assert result.convex is not None
     return Solution(
-        _value(posed, result, refined, result.errors.value),
+        _value(stated, result, refined, result.errors.value),
         *public,
         status=result.status,
         is_global=ok & result.convex & structure.rules_agree,
@@ -207,7 +258,7 @@ def solution_of(request: Request) -> Solution:
         dual_residual=result.errors.dual,
         duality_gap=result.errors.gap,
         carried=Carried(
-            x0=posed.x0,
+            x0=stated.x0,
             params=request.params,
             inputs=fixed.inputs,
             final=fixed.final,
@@ -216,8 +267,8 @@ def solution_of(request: Request) -> Solution:
             refined=refined,
             hidden_states=fixed.states[:, n:],
             chosen=chosen,
-            smoothed=jnp.asarray(posed.smoothing != 0),
+            smoothed=jnp.asarray(stated.smoothing != 0),
         ),
         groups=stage.vertices.shape[-3],
-        stop_time=public[0][_stop_node(posed, fixed)],
+        stop_time=public[0][_stop_node(stated, fixed)],
     )

@@ -2,10 +2,11 @@
 
 from .dwell import Dwell
 from .entry import synthesize
+from .exact import Exact
 from .nearest import Nearest
 from .plan import Plan
 from .search import Search
 from .split import Split
 from .sum_up import SumUp
 
-__all__ = ["Dwell", "Nearest", "Plan", "Search", "Split", "SumUp", "synthesize"]
+__all__ = ["Dwell", "Exact", "Nearest", "Plan", "Search", "Split", "SumUp", "synthesize"]

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..backend.arrays import either, with_entry
-from .dwell import Runs
+from ..backend.arrays import with_entry
+from .history import History, Tracker
 from .mixture import Mixture, negligible
 from .mode_table import ModeTable
 from .switching import SwitchLimits
@@ -42,13 +42,8 @@ class Guide(NamedTuple):
 
 class _Path(NamedTuple):
     state: Any
-    mode: Int[Array, " G"]
-    since: Array
-    switches: Array
-    #: Whether the present step has already paid for a switch.
-    switching: Array
+    history: History
     alive: Array
-    runs: Runs | None
 
 
 def fingerprint(vector: Array) -> Float[Array, " 2"]:
@@ -81,44 +76,32 @@ def beam(
     appeal = jnp.where(table.offered, guide.appeal, -jnp.inf)
     shortlist = lax.top_k(appeal, min(count, _SHORTLIST))[1]
 
-    clocks, first_runs = limits.clocks(mixture.modes, times) if limits.dwell else (None, None)
+    tracker = Tracker(limits, mixture.modes, times)
 
     def child(path: _Path, k: Array, g: Array, mode: Array) -> tuple[_Path, Rating, Array]:
-        changes = (
-            mixture.modes.as_stated(mode, g) != mixture.modes.as_stated(path.mode[g], g)
-        ) & ~path.switching
-        allowed = ~changes | (times[k] >= limits.release(times, path.since, path.switches))
-        allowed &= table.offered[k, g, mode] | (mode == path.mode[g])
-        since, switches = jnp.where(changes, times[k], path.since), path.switches + changes
-        release = jnp.clip((times < limits.release(times, since, switches)).sum(), k + 1, steps)
-        modes, switching = with_entry(path.mode, g, mode), path.switching | changes
-        runs, bound = path.runs, jnp.zeros(0, release.dtype)
-        if clocks is not None and runs is not None:
-            own = clocks.groups == g
-            following, kept = clocks.stepped(runs, clocks.are_on(modes), times[k], times[k + 1])
-            runs, allowed = either(own, following, runs), allowed & (kept | ~own).all()
-            # The steps at which each run may end, and must.
-            bound = (times[None, None] < jnp.stack([runs.earliest, runs.latest])[..., None]).sum(2)
-            bound = jnp.where(runs.on[None], jnp.clip(bound, k + 1, steps + 1), 0)
-            release = jnp.clip(jnp.where(own, bound[0], 0).max(), release, steps)
+        history, allowed = tracker.extended(path.history, k, g, mode)
+        allowed &= table.offered[k, g, mode] | (mode == path.history.mode[g])
+        (release, run_ends), switches = tracker.outlook(history, k), history.switches
+        if tracker.clocks is not None:
+            release = jnp.clip(jnp.where(tracker.clocks.groups == g, run_ends[0], 0).max(), release, steps)
         state, (miss, score, position) = guide.extend(path.state, k, g, mode, release)
-        path = _Path(state, modes, since, switches, switching, path.alive & allowed, runs)
+        path = _Path(state, history, path.alive & allowed)
 
         defined, top = jnp.isfinite(score) & jnp.isfinite(miss), jnp.finfo(score.dtype).max
-        history = jnp.concatenate([modes, jnp.stack([release - k, switching]), bound.ravel()]).astype(
-            score.dtype
+        commitments = jnp.concatenate(
+            [history.mode, jnp.stack([release - k, history.switching]), run_ends.ravel()]
         )
         kind = 2 * mode + (release > k + 1) if limits.restrictive else 0 * mode
         kind += 0 if limits.max_switches is None else 2 * count * switches
         rating = Rating(
             jnp.where(defined, miss, top),
             jnp.where(defined, score + guide.switch_price * switches, top),
-            position + fingerprint(history),
+            position + fingerprint(commitments.astype(score.dtype)),
         )
         return path, rating, kind
 
     def children(path: _Path, k: Array, g: Array) -> tuple[Array, Rating, Array, Array]:
-        modes, held = shortlist[k, g], path.mode[g]
+        modes, held = shortlist[k, g], path.history.mode[g]
         if count > _SHORTLIST:
             modes = with_entry(modes, -1, jnp.where((modes == held).any(), modes[-1], held))
         paths, rating, kind = jax.vmap(child, (None, None, None, 0))(path, k, g, modes)
@@ -134,8 +117,6 @@ def beam(
 
     def decide(paths: _Path, index: Array) -> tuple[_Path, tuple[Array, Array]]:
         k, g = jnp.divmod(index, groups)
-        switching = jnp.where(g == 0, (k == 0) & ~limits.resumed, paths.switching)
-        paths = paths._replace(switching=switching)
         found = jax.vmap(children, (0, None, None))(paths, k, g)
         modes, rating, alive, kind = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
         kept, alive = _survivors(rating, alive, kind, width)
@@ -144,10 +125,7 @@ def beam(
         paths = jax.vmap(child, (0, None, None, 0))(paths, k, g, modes[kept])[0]
         return paths._replace(alive=alive), (parents, modes[kept])
 
-    first_mode, first_since = limits.start(mixture.modes, times[0])
-    first = _Path(
-        guide.start, first_mode, first_since, jnp.int32(0), jnp.array(False), jnp.array(True), first_runs
-    )
+    first = _Path(guide.start, tracker.first, jnp.array(True))
     paths = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), first)
     paths = paths._replace(alive=jnp.arange(width) == 0)
     records = lax.scan(decide, paths, jnp.arange(steps * groups))[1]

@@ -65,6 +65,17 @@ def _expansion(mixture: Mixture, k: Array) -> tuple[Array, Array, Array]:
     return transition, slope, curvature
 
 
+def _carried_back(transitions: Array, slopes: Array) -> Array:
+    """The costate equation with no constraints, for a solve that left no costates: `λ = slope + A' λ⁺`."""
+
+    def step(later: Array, data: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (_finite(data[1] + later @ data[0]),) * 2
+
+    return jnp.concatenate(
+        [lax.scan(step, slopes[-1], (transitions, slopes[:-1]), reverse=True)[1], slopes[-1:]]
+    )
+
+
 def _wall(fn: Callable, target: Set | None, t: Array, x: Array, scatter: Array) -> Array:
     """`target` is a constraint's set, or None for the kink of a norm at zero."""
     y, rows = fn(t, x), _finite(jax.jacfwd(fn, 1)(t, x))
@@ -83,6 +94,8 @@ def cost_to_go(mixture: Mixture, table: ModeTable) -> CostToGo:
     end, ending = (model.times[-1], states[-1]), model.at(len(steps))
     slopes = jnp.concatenate([slopes, _finite(jax.grad(ending.final_cost, 1)(*end))[None]])
     curvatures = jnp.concatenate([curvatures, _finite(jax.hessian(ending.terminal_cost, 1)(*end))[None]])
+
+    slopes = jnp.where(mixture.solved, slopes, _carried_back(transitions, slopes))
 
     likeliest = jax.vmap(mixture.modes.pick)(table.controls, table.shares.argmax(2))
     effects = jax.vmap(

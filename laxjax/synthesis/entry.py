@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..analysis.binding import bind, cast
 from ..analysis.model import Model
 from ..analysis.roles import ControlStructure
-from ..backend.arrays import precise, require
+from ..backend.arrays import is_concrete, precise, require
 from ..derivatives.implicit import frozen_unless
 from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
@@ -22,8 +22,10 @@ from ..sets import Set
 from ..solvers.status import Status
 from ..solving.solution import Solution
 from .admissible import unless_admissible
-from .mixture import as_mixture
-from .plan import Method, Plan, plan_of
+from .held_modes import optimal_in_modes
+from .mixture import Mixture, as_mixture
+from .plan import Method, Plan, Schedule, plan_of
+from .restriction import Restriction, is_continuous
 from .search import Search
 from .sum_up import Limited
 
@@ -36,50 +38,84 @@ def _underived(tree: Any) -> Any:
 @_underived.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        "This Plan has no derivative: its continuous controls or its switching times come from a search. "
-        "Differentiate the Solution; or pass `synthesize` arguments under jax.lax.stop_gradient, and "
-        "differentiate `simulate` on the plan's controls."
+        "This Plan has no derivative: its continuous controls or its switching times come from a rounding. "
+        "Use Search() or Exact(), or differentiate the Solution."
     )
 
 
-def _lower_bound(solution: Solution, method: Method) -> Array:
-    """The relaxed value less its error, where that bounds the plans that the method can make."""
-    smoothed = True if solution.carried.smoothed is None else solution.carried.smoothed
-    bound = jnp.where(
-        solution.is_global & ~jnp.asarray(smoothed), solution.value - solution.duality_gap, -jnp.inf
-    )
-    bound = jnp.where(solution.status == Status.INFEASIBLE, jnp.inf, bound)
-    return jnp.where(solution.exact_hull & method.on_grid, bound, -jnp.inf)
-
-
-@functools.partial(jax.jit, static_argnames="roles")
-@precise
-def _synthesized(
-    model: Model, solution: Solution, method: Method, restricted: Stage | None, roles: ControlStructure
-) -> Plan:
-    model, solution = frozen_unless(solution.ok, (dataclasses.replace(model, times=solution.times), solution))
-    searched = model if method.chooses_cells else model.stated
+@functools.partial(jax.jit, static_argnames=("roles", "searches", "chooses_cells"))
+def _as_mixture(
+    model: Model,
+    solution: Solution,
+    restriction: Restriction | None,
+    roles: ControlStructure,
+    searches: bool,
+    chooses_cells: bool,
+) -> tuple[Model, Mixture, Restriction | None]:
+    """The model and the restriction on the solution's grid, and the mixture that the method reads."""
+    # A search judges by simulation, so where Newton steps stuck at a kink it starts from where they ended.
+    usable = solution.ok | (searches & (solution.status == Status.NONSMOOTH))
+    model = dataclasses.replace(model, times=solution.times)
+    model, solution, restriction = frozen_unless(usable, (model, solution, restriction))
+    searched = model if chooses_cells else model.stated
+    if restriction is not None and model.final_time is not None:
+        restriction = restriction.on_grid(solution.times)
     if model.stop == "best":
         assert solution.stop_time is not None
         # The methods plan up to the relaxed stop. The plan's own cost is that of its own best stop.
         node = (solution.times < solution.stop_time).sum()
         times = jnp.minimum(solution.times, solution.stop_time)
         searched = dataclasses.replace(searched, times=times, horizon=node, stop="end")
-        restricted = restricted and restricted.until(node)
-    mixture = as_mixture(searched, roles, solution)
+        restriction = restriction and restriction.until(node)
+    return model, as_mixture(searched, roles, solution, usable), restriction
+
+
+@jax.jit
+def _rounded(mixture: Mixture, method: Method) -> Schedule:
     # A choice among finitely many controls is locally constant, so the simulation has the whole derivative.
-    locally_constant = method.on_grid and not model.controls.freedom and restricted is None
-    fixed, method, restricted = (lax.stop_gradient if locally_constant else _underived)(
-        (mixture, method, restricted)
+    locally_constant = method.on_grid and not mixture.model.controls.freedom
+    mixture, method = (lax.stop_gradient if locally_constant else _underived)((mixture, method))
+    schedule = method.schedule(mixture, None)
+    return unless_admissible(mixture, method, schedule) if method.on_grid else schedule
+
+
+@jax.jit
+def _finished(
+    model: Model, mixture: Mixture, method: Method, restriction: Restriction | None, schedule: Schedule
+) -> Plan:
+    searched, controls, start = mixture.model, schedule.controls, mixture.x0
+    if (found := schedule.findings) is not None:
+        schedule = schedule._replace(valid=method.allows(mixture, controls))
+        if restriction is not None and is_continuous(restriction.stage):
+            stage = frozen_unless(found.best.is_feasible, restriction.stage)
+            modes, scale = lax.stop_gradient((mixture.modes, mixture.cost_scale))
+            controls, chosen = optimal_in_modes(stage, modes, found.best, scale)
+            start = jnp.where(np.isin(np.arange(len(start)), model.free_initial), chosen, start)
+    if searched.pieces is not None or (method.on_grid and not model.controls.freedom):
+        steps = jnp.arange(len(controls)) // (len(controls) // len(mixture.weights))
+        real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, controls)
+        controls = jax.vmap(model.stated.controls.project)(real)
+    schedule = schedule._replace(times=model.times if method.on_grid else schedule.times, controls=controls)
+    return plan_of(model.stated, mixture, method, schedule, start)
+
+
+@precise
+def _synthesized(
+    model: Model, solution: Solution, method: Method, restriction: Restriction | None, roles: ControlStructure
+) -> Plan:
+    model, mixture, restriction = _as_mixture(
+        model, solution, restriction, roles, method.searches, method.chooses_cells
     )
-    schedule = method.schedule(fixed, restricted)
-    if method.on_grid:
-        schedule = unless_admissible(fixed, method, schedule)._replace(times=model.times)
-    if locally_constant or searched.pieces is not None:
-        steps = jnp.arange(len(schedule.controls)) // (len(schedule.controls) // len(mixture.weights))
-        real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, schedule.controls)
-        schedule = schedule._replace(controls=jax.vmap(model.stated.controls.project)(real))
-    return plan_of(model.stated, mixture, schedule, method.allowed_deviation, _lower_bound(solution, method))
+    if method.searches:
+        arguments = (method, mixture, restriction)
+        fixed, *rest = arguments if is_concrete(arguments) else lax.stop_gradient(arguments)
+        schedule = fixed.schedule(*rest)
+    else:
+        schedule = _rounded(mixture, method)
+    return _finished(model, mixture, method, restriction, schedule)
+
+
+_synthesized_whole = jax.jit(_synthesized, static_argnames="roles")
 
 
 @precise
@@ -89,12 +125,13 @@ def synthesize(problem: Problem, solution: Solution, method: Method | None = Non
     Args:
         problem: The problem that was solved.
         solution: Its solution, or a stack of them, which gives a stack of plans.
-        method: `Search()`, the default; `SumUp()`, `Nearest()` or `Split()`.
+        method: `Search()`, the default; `Exact()`, `SumUp()`, `Nearest()` or `Split()`.
     """
     method = Search() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
-            f"`method` is {method!r}. Pass Search(), SumUp(), Nearest() or Split(), with parentheses."
+            f"`method` is {method!r}. Pass Search(), Exact(), SumUp(), Nearest() or Split(), "
+            "with parentheses."
         )
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` is a {type(solution).__name__}. Pass the result of `solve`.")
@@ -135,8 +172,11 @@ def _nearest_control(controls: Set, u: Array) -> Array:
 def plan_for(stage: Stage, solution: Solution, method: Method) -> Plan:
     """`synthesize`, for a problem that is already prepared."""
     dtype = stage.x0.dtype
-    method, restricted = cast(method, dtype).prepared(stage)
+    method, restriction = cast(method, dtype).prepared(stage)
     solution = dataclasses.replace(solution, carried=solution.carried._replace(params=freeze(None)))
     if solution.states.dtype != dtype:
         solution = cast(solution, dtype)
-    return _synthesized(stage.model, solution, method, restricted, stage.structure.controls)
+    arguments = (stage.model, solution, method, restriction)
+    return (_synthesized if is_concrete(arguments) else _synthesized_whole)(
+        *arguments, stage.structure.controls
+    )

@@ -55,7 +55,7 @@ def _step_figures(
     return walk, terms.cost, miss
 
 
-def _node_figures(judge: Judge, node: Array, x: Array, last: Array) -> tuple[Array, Array]:
+def node_figures(judge: Judge, node: Array, x: Array, last: Array) -> tuple[Array, Array]:
     """The soft constraints' cost at a node, and the hard ones' excess."""
     mixture, allowances = judge.mixture, judge.allowances
     model, t = mixture.model.at(node), mixture.model.times[node]
@@ -79,7 +79,7 @@ def least_cost(judge: Judge, table: ModeTable, future: CostToGo, stance: Stance)
     likeliest = table.shares.argmax(2)
     held = jnp.take_along_axis(future.effects, likeliest[..., None, None], 2)[:, :, 0]
     undecided = lax.cumsum(held, 1, reverse=True) - held
-    constraint_prices = jnp.where(stance.lenient, mixture.costates - future.slopes, 0)
+    constraint_prices = jnp.where(stance.lenient & mixture.solved, mixture.costates - future.slopes, 0)
     ranges = (
         ranges_of(mixture, table.controls, table.offered, likeliest)
         if hard(model.mixed_constraints)
@@ -93,7 +93,7 @@ def least_cost(judge: Judge, table: ModeTable, future: CostToGo, stance: Stance)
         t, following, last = model.times[k + 1], result[:-1], k == steps - 1
         error = following - mixture.states[k + 1]
         walk, step_cost, step_miss = _step_figures(judge, ranges, stance, walk, k, g, mode)
-        soft, node_miss = _node_figures(judge, k + 1, following, last)
+        soft, node_miss = node_figures(judge, k + 1, following, last)
 
         cost = (
             walk.spent

@@ -14,6 +14,7 @@ from ..analysis.model import Model
 from ..analysis.roles import ControlStructure, Role
 from ..backend.arrays import require
 from ..sets import Sphere, factors
+from ..solvers.status import Status
 from ..solving.solution import Solution
 from .modes import Modes
 
@@ -38,7 +39,14 @@ class Mixture(eqx.Module):
     weights: Float[Array, "K G M"]
     vertices: Float[Array, "K M m"]
     value: Float[Array, ""]
+    #: Whether a plan is to be made, and whether these are an optimum.
     ok: Bool[Array, ""]
+    solved: Bool[Array, ""]
+    #: Whether a relaxation's value bounds the plans on the grid, and the bound that this one gives.
+    bounds_plans: Bool[Array, ""]
+    lower_bound: Float[Array, ""]
+    #: The error in a value that is as near to zero as the solver could tell; or else zero.
+    noise: Float[Array, ""]
     #: Whether available vertices stand in for others, so that a mode with no vertex is unavailable.
     has_stand_ins: bool = eqx.field(static=True)
 
@@ -55,7 +63,12 @@ class Mixture(eqx.Module):
     def cost_scale(self) -> Float[Array, ""]:
         """The size of the cost, which does not vanish when its terms cancel."""
         turnover = jnp.abs(self.costates[1:] * jnp.diff(self.states, axis=0)).sum()
-        return jnp.maximum(jnp.maximum(jnp.abs(self.value), turnover), jnp.finfo(turnover.dtype).eps ** 2)
+        return jnp.maximum(jnp.fmax(jnp.abs(self.value), turnover), jnp.finfo(turnover.dtype).eps ** 2)
+
+    @property
+    def resolution(self) -> Float[Array, ""]:
+        """Costs that differ by less are the same."""
+        return self.noise + float(jnp.finfo(self.noise.dtype).eps) ** 0.7 * self.cost_scale
 
     def allowances(self) -> ByConstraint:
         model = self.model
@@ -106,7 +119,17 @@ def _interval(model: Model, i: int, k: Array, t: Array, x: Array, u: Array) -> t
     return jnp.where(concave, jnp.stack([lower, upper]), u[i])[:, None], jnp.stack([1 - share, share])
 
 
-def as_mixture(model: Model, roles: ControlStructure, solution: Solution) -> Mixture:
+def _bounds(solution: Solution) -> tuple[Array, Array, Array]:
+    """The last three arrays of a `Mixture`."""
+    value, error = jax.lax.stop_gradient((solution.value, solution.duality_gap))
+    valid = solution.is_global & solution.exact_hull
+    smoothed = True if solution.carried.smoothed is None else solution.carried.smoothed
+    bound = jnp.where(valid & ~jnp.asarray(smoothed), value - error, -jnp.inf)
+    bound = jnp.where((solution.status == Status.INFEASIBLE) & solution.exact_hull, jnp.inf, bound)
+    return valid, bound, jnp.where(solution.ok & (jnp.abs(value) <= 4 * error), 8 * error, 0)
+
+
+def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable: Array) -> Mixture:
     """A continuous input that stands for a mixture, as it does inside a sphere, gets its own simplex."""
     parts, steps, groups = factors(model.controls), len(solution.weights), solution.groups
     require(
@@ -151,10 +174,12 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution) -> Mix
             solution.carried.x0,
         ),
         solution.states,
-        solution.costates,
+        jnp.where(solution.ok, solution.costates, 0),
         weights / weights.sum(2, keepdims=True),
         vertices,
         solution.value,
+        usable,
         solution.ok,
+        *_bounds(solution),
         has_stand_ins=chosen is not None and not roles.replaceable,
     )

@@ -45,17 +45,24 @@ class Modes(eqx.Module):
         groups = jnp.broadcast_to(np.arange(self.groups), mode.shape) if group is None else group
         return jnp.asarray(table)[groups, mode]
 
+    def digits(self, index: int) -> np.ndarray:
+        """The mode of a factor of `controls`, for each mode of its simplex."""
+        strides, counts = self._strides()
+        return np.arange(counts.max()) // strides[index] % mode_count(factors(self.controls)[index])
+
     def of_factor(self, index: int) -> np.ndarray:
-        """The mode of a stated factor, for each mode of its simplex."""
-        (strides, counts), parts = self._strides(), factors(self.controls)
-        stated, numbers = factors(self.stated.controls), np.arange(counts.max())
+        """As `digits`, for a stated factor."""
+        stated = factors(self.stated.controls)
         for offset, kinked in enumerate(self.pieces.kinked if self.pieces else ()):
             if index in kinked.factors:
-                j = len(stated) + 2 * offset
                 later = math.prod(mode_count(stated[i]) for i in kinked.factors if i > index)
-                cells = numbers // strides[j] % mode_count(parts[j])
-                return cells // kinked.pieces // later % mode_count(stated[index])
-        return numbers // strides[index] % mode_count(parts[index])
+                return (
+                    self.digits(len(stated) + 2 * offset)
+                    // kinked.pieces
+                    // later
+                    % mode_count(stated[index])
+                )
+        return self.digits(index)
 
     def of_real(self, u: Float[Array, " m"]) -> Int[Array, " G"]:
         """A mode whose stated mode is that of the real control `u`."""

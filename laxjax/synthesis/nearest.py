@@ -83,7 +83,7 @@ class Nearest(Method):
         same = controls[:, None] == mixture.vertices
         return (same[:, None] | ~mixture.modes.own[None, :, None]).all(3).any(2).all()
 
-    def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
+    def schedule(self, mixture: Mixture, restriction: object) -> Schedule:
         model, net = mixture.model, self.net
         if net is None:
             return Schedule(model.times, nearest_vertices(mixture))

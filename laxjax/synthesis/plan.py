@@ -15,9 +15,9 @@ from ..analysis.rollout import rollout
 from ..backend.arrays import Numbers, is_concrete, nan_aware_max, safe_norm
 from ..problem.pickles import restore
 from ..relaxation.stage import Stage
+from .judging import OPTIMAL, Findings
 from .mixture import Mixture
-
-_OPTIMAL = 1e-4
+from .restriction import Restriction
 
 
 class Plan(eqx.Module):
@@ -37,8 +37,10 @@ class Plan(eqx.Module):
         feasible: Whether each hard constraint holds, to 1e-7 of its size (1e-4 in float32).
         within_tolerance: Whether `deviation` is within the method's `tolerance`, if it has one.
         stop_time: The time of the node that gives the cost, under the problem's `stop`.
-        lower_bound: No admissible plan on the grid is cheaper. `-inf` if nothing is proved.
-        optimal: Whether the plan is feasible, and its cost within 1e-4 of that bound, relative.
+        lower_bound: No plan on the grid that meets the constraints and the method's limits is cheaper. It is
+            `-inf` if nothing is proved, and `+inf` if there is proved to be no such plan.
+        optimal: Whether the plan is feasible, and its cost within 1e-4 of that bound, relative, or within the
+            `gap` of `Exact`.
     """
 
     times: Float[Array, " K+1"]
@@ -80,13 +82,19 @@ class Schedule(NamedTuple):
     controls: Float[Array, "K m"]
     #: False if settings that could not be checked beforehand rule the controls out.
     valid: Array | bool = True
-    #: The first state, if its free components were chosen again.
-    start: Array | None = None
+    #: What a search found, of which these are the controls.
+    findings: Findings | None = None
 
 
 class Method(eqx.Module):
     #: Whether the controls change only at the nodes of the solution's grid.
     on_grid: ClassVar[bool] = True
+    #: Whether it judges plans by simulating them, and solves again for their continuous controls.
+    searches: ClassVar[bool] = False
+
+    @property
+    def allowed_gap(self) -> float:
+        return OPTIMAL
 
     @property
     def allowed_deviation(self) -> Numbers:
@@ -97,7 +105,7 @@ class Method(eqx.Module):
         """Whether it works on the cells of a piecewise-affine control, rather than on real controls."""
         return True
 
-    def prepared(self, stage: Stage) -> tuple["Method", Stage | None]:
+    def prepared(self, stage: Stage) -> tuple["Method", Restriction | None]:
         """The part that needs concrete data: checks, and the problem to re-optimise if there is one."""
         return self, None
 
@@ -106,17 +114,22 @@ class Method(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def schedule(self, mixture: Mixture, restricted: Stage | None) -> Schedule: ...
+    def schedule(self, mixture: Mixture, restriction: Restriction | None) -> Schedule: ...
 
 
-def plan_of(
-    model: Model, mixture: Mixture, schedule: Schedule, allowed_deviation: Numbers, lower_bound: Array
-) -> Plan:
+def _lower_bound(model: Model, mixture: Mixture, method: Method, found: Findings | None) -> Array:
+    # A search keeps to the relaxed stop, so what it proves says nothing of the others.
+    if found is None or model.stop == "best":
+        return jnp.where(method.on_grid, mixture.lower_bound, -jnp.inf)
+    return jnp.where(mixture.bounds_plans, found.bound, mixture.lower_bound)
+
+
+def plan_of(model: Model, mixture: Mixture, method: Method, schedule: Schedule, start: Array) -> Plan:
     """`model` is the stated one, with its own `stop`, and the schedule holds real controls."""
-    times, controls, valid, start = schedule
+    times, controls, valid, found = schedule
     parts = len(controls) // len(mixture.weights)
     rows = jnp.arange(len(times)) // parts
-    path = rollout(model, mixture.x0 if start is None else start, controls, times, mixture.allowances(), rows)
+    path = rollout(model, start, controls, times, mixture.allowances(), rows)
     # After the best stop the relaxed state is only held.
     compared = jnp.append(True, mixture.lengths > 0)
     deviation = nan_aware_max(jnp.where(compared, safe_norm(path.states[::parts] - mixture.states), 0))
@@ -131,8 +144,10 @@ def plan_of(
     figures = (controls, path.states, path.cost, path.violation, path.cost - mixture.value, deviation)
     controls, states, cost, violation, gap, deviation = (jnp.where(valid, a, jnp.nan) for a in figures)
     feasible = met & ~jnp.isnan(violation)
-    # A bound of zero is known only as well as the solver could tell.
-    room = _OPTIMAL * jnp.abs(cost) + (mixture.value - lower_bound)
+    # A plan may use the constraints' allowances, and so undercut the bound.
+    ceiling = jax.lax.stop_gradient(jnp.where(feasible, cost, jnp.inf))
+    lower_bound = jnp.minimum(_lower_bound(model, mixture, method, found), ceiling)
+    room = method.allowed_gap * jnp.abs(cost) + mixture.resolution
     return Plan(
         times,
         controls,
@@ -143,8 +158,8 @@ def plan_of(
         gap,
         deviation,
         feasible=feasible,
-        within_tolerance=deviation <= allowed_deviation,
+        within_tolerance=deviation <= method.allowed_deviation,
         stop_time=times[path.stop],
         lower_bound=lower_bound,
-        optimal=feasible & jnp.isfinite(lower_bound) & (gap <= room),
+        optimal=feasible & (lower_bound >= cost - room),
     )

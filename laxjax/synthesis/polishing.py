@@ -10,16 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from ..analysis.model import Model, TracedConstraint
 from ..backend.arrays import either
 from ..relaxation.expansion import resting_point
-from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
-from ..sets import Ball, Box, Cone, Polytope, Product, Set, Sphere, factors
+from ..sets import Ball, Box, Cone, Polytope, Product, Set
 from ..solvers.admm import ADMM
 from ..solvers.nonlinear.optimise import optimise
 from ..solvers.records import Start
@@ -36,22 +34,6 @@ _NUDGES = 4
 _REPAIRS = 12
 # Some sequences of modes are barely feasible, and are not worth a long solve.
 _SOLVER = ADMM(max_steps=300)
-
-
-def restriction(stage: Stage) -> Stage:
-    """The problem on a fixed grid. A sphere gets vertices, or its control could move inside it."""
-    model, no_smoothing = stage.model.stated, np.zeros((), stage.x0.dtype)
-    parts = list(factors(model.controls))
-    spheres = {index: part for index, part in enumerate(parts) if isinstance(part, Sphere) and part.dim > 1}
-    if spheres or model.final_time is not None:
-        for index, sphere in spheres.items():
-            parts[index] = Sphere(sphere.center, sphere.radius, 2 * sphere.dim)
-        fixed = dataclasses.replace(model, controls=Product(*parts), final_time=None)
-        stage = stage_of(fixed, stage.x0, no_smoothing, stretched=model.final_time is not None)
-    vertices = stage.vertices if stage.availability is None else stage.availability.listed
-    return dataclasses.replace(
-        stage, vertices=vertices, smoothing=no_smoothing, checks_start=False, availability=None
-    )
 
 
 def _inset(set: Set, margin: Array) -> Set:
@@ -81,8 +63,6 @@ def _backed_off(judge: Judge, model: Model, margin: Array) -> Model:
 
     return dataclasses.replace(
         model,
-        # Only a free final time changes the grid, and it never comes with a best stop.
-        times=judge.mixture.model.times if model.horizon is None else model.times,
         constraints=tightened(model.constraints, judge.allowances.path),
         terminal_constraints=tightened(model.terminal_constraints, judge.allowances.terminal),
     )
@@ -122,9 +102,7 @@ def _resolved(judge: Judge, stage: Stage, loop: _Round) -> tuple[Trial, Array, A
     )
     status = jnp.where(loop.running, RUNNING, Status.INVALID_INPUT).astype(jnp.int32)
     result = optimise(stage, _SOLVER, Start(point, status))
-    means = (result.point.weights[..., None] * vertices).sum((1, 2)) + jax.vmap(stage.embed)(
-        result.point.inputs
-    )
+    means = stage.mean_controls(result.point)
     start = result.point.states[0, :n] if stage.model.free_initial else None
     found = judge.trial(jax.vmap(modes.project)(means, centre.sequence), start=start)
     return found, result.errors.value, result.status
@@ -139,10 +117,10 @@ def _polished(judge: Judge, stage: Stage, start: Trial, rival: Trial, wanted: Ar
         moves = solved & jnp.where(centre.excess > 0, found.excess < centre.excess, found.cost < centre.cost)
         best = either(found.beats(loop.best), found, loop.best)
         # The restricted optimum bounds what these modes can still achieve.
-        reached = (best.faults[:3] == 0).all() & (best.cost <= value + noise)
+        reached = best.is_admissible & (best.cost <= value + noise)
         # Once the vertices are drawn in it bounds only a step, so a round that still gains is not the last.
         reached &= (loop.radius == 1) | (found.cost >= centre.cost - noise)
-        hopeless = (rival.faults[:3] == 0).all() & (rival.cost < value - noise)
+        hopeless = rival.is_admissible & (rival.cost < value - noise)
         # A miss that drawing the vertices in did not cure is met by backing off, where there is room.
         stubborn = solved & (found.excess > 0) & (found.excess > centre.excess / 4) & (loop.radius < 1)
         stubborn &= (centre.excess > 0) | (loop.margin > 0)
@@ -213,7 +191,11 @@ def polish(judge: Judge, table: ModeTable, stage: Stage, trials: Trial) -> Trial
 
     def unfinished(state: tuple[Trial, Array, Array]) -> Array:
         best, _, index = state
-        optimal = (best.faults[:3] == 0).all() & (best.cost <= judge.mixture.value + judge.switch_price)
+        optimal = (
+            best.is_admissible
+            & judge.mixture.solved
+            & (best.cost <= judge.mixture.value + judge.switch_price)
+        )
         most = count + jnp.where(best.excess > 0, _NUDGES + _REPAIRS, _NUDGES) * (table.shares.shape[2] > 1)
         return judge.mixture.ok & ~optimal & (index < most)
 

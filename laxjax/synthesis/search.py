@@ -1,51 +1,67 @@
 """The default method."""
 
+import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from ..backend.arrays import Numbers
-from ..backend.serial import one_by_one_on_cpu
+from ..backend.arrays import Numbers, is_concrete, require
+from ..backend.serial import in_groups_on_cpu
+from ..backend.staging import when
 from ..relaxation.stage import Stage
-from .beam import beam
-from .cost_to_go import Stance, cost_to_go
+from .admissible import nearest_to_means
+from .branching.tree import space_of
+from .candidates import candidates
 from .dwell import Dwell
-from .judging import Judge, Trial, best_of
-from .least_cost import least_cost
+from .judging import OPTIMAL, Findings, Judge, Trial
 from .mixture import Mixture
-from .mode_table import ModeTable, realise, tabulate_modes
-from .nearest import nearest_vertices
+from .mode_table import ModeTable
+from .paths.labels import by_paths, suits_paths
 from .plan import Method, Schedule
-from .polishing import polish, restriction
-from .shifting import shift_switches
-from .sum_up import SUM_UP_WIDTH, Limited, sum_up_modes
+from .polishing import polish
+from .repair import FAR, repaired
+from .restriction import Restriction, is_continuous, restriction_of
+from .sum_up import Limited
 from .switching import SwitchLimits, as_limit
 
-# One search trusts later steps to mend errors, one hardly does, and one keeps clear of the constraints.
-_RECOVERY, _CAUTION = (1.0, 0.02, 0.3), (0.0, 1e-3, 1.0)
+NODES = 128
+# Where dynamic programming takes the place of branch and bound, it follows this many paths for each node.
+_PATHS_PER_NODE = 8
 
 
-def _ahead_of(trial: Trial, others: Trial) -> Trial:
-    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), trial, others)
+def as_count(value: Any, name: str) -> int:
+    valid = isinstance(value, numbers.Real) and 0 <= value < 2**26 and value == int(value)  # type: ignore[call-overload, operator]
+    require(valid, f"`{name}` is {value!r}. Pass a whole Python number, from 0 to {2**26 - 1:,}.")
+    return int(value)
 
 
 class Search(Limited):
-    """Chooses the modes with the cost and the constraints in view, then re-optimises the continuous controls.
+    """Chooses the modes with the cost and the constraints in view, and the continuous controls to suit them.
 
-    The plans of `SumUp` and `Nearest()` are among its candidates. It prefers one that meets the constraints,
-    then one within `tolerance`, then the cheapest, and among equals the one with fewest switches.
+    It prefers a plan that meets the constraints, then one within `tolerance`, then the cheapest, and among
+    equals the one with fewest switches. While its plan misses a constraint or is far from the lower bound, it
+    repairs it by short runs of branch and bound.
 
     Args:
-        min_dwell, max_switches, previous, elapsed, dwell: As for `SumUp`.
+        min_dwell: The least time between switches. The end of the horizon may cut the last mode short.
+        max_switches: The most switches, one away from `previous` included.
+        previous: The control that was applied just before the horizon; by default, `previous_control`.
         tolerance: The distance from the relaxed trajectory to stay within, the paper's ε.
+        elapsed: How long the mode of `previous` has been active. By default, long enough to leave it.
         width: The number of paths that each beam search keeps.
+        dwell: `Dwell`s, which limit how long single modes of single factors last.
+        nodes: How many relaxations the first run of branch and bound may solve. The later runs get about as
+            many again, and 16 times as many if there is still no feasible plan. With 0 there is no run.
     """
 
     tolerance: Numbers | None
+    nodes: int = eqx.field(static=True)
+
+    searches: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -57,55 +73,68 @@ class Search(Limited):
         elapsed: Any = None,
         width: int = 64,
         dwell: Dwell | Sequence[Dwell] | None = None,
+        nodes: int = NODES,
     ):
         self.limits = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed, dwell)
         self.width = width
         self.tolerance = as_limit(tolerance, "tolerance")
+        self.nodes = as_count(nodes, "nodes")
 
     @property
     def allowed_deviation(self) -> Numbers:
         return jnp.inf if self.tolerance is None else self.tolerance
 
-    def prepared(self, stage: Stage) -> tuple[Method, Stage | None]:
-        continuous = stage.model.controls.freedom or stage.model.free_initial
-        return super().prepared(stage)[0], restriction(stage) if continuous else None
+    def prepared(self, stage: Stage) -> tuple[Method, Restriction | None]:
+        return super().prepared(stage)[0], restriction_of(stage, self.limits, self.nodes > 0)
 
-    def schedule(self, mixture: Mixture, restricted: Stage | None) -> Schedule:
-        controls, start = one_by_one_on_cpu(Search._best)(self, mixture, restricted)
-        return self.reviewed(mixture, controls, start if mixture.model.free_initial else None)
-
-    def _best(self, mixture: Mixture, restricted: Stage | None) -> tuple[Array, Array]:
-        """The controls and the first state."""
-        table, judge = tabulate_modes(mixture), Judge.of(mixture, self.limits, self.allowed_deviation)
-        discrete = table.shares.shape[2] > 1
-        sequences = sum_up_modes(mixture, table, self.limits, SUM_UP_WIDTH)[None]
-        if discrete:
-            sequences = jnp.concatenate([self._searched(judge, table), sequences])
-        controls = jax.vmap(lambda sequence: realise(mixture, table, sequence))(sequences)
-        trials = jax.vmap(judge.trial)(jnp.concatenate([controls, nearest_vertices(mixture)[None]]))
-        best = self._shifted(judge, table, trials) if discrete else best_of(trials)
-        if restricted is not None:
-            # Shifting judges modes by controls that are about to change, so the originals stay in.
-            best = polish(judge, table, restricted, _ahead_of(best, trials))
-        # Whatever those steps did, no candidate is better than the plan.
-        best = best_of(_ahead_of(best, trials))
-        return best.controls, best.states[0]
-
-    def _searched(self, judge: Judge, table: ModeTable) -> Int[Array, "searches K G"]:
-        mixture, future = judge.mixture, cost_to_go(judge.mixture, table)
-        lenient = jnp.array(
-            [mixture.model.controls.freedom > 0 or bool(mixture.model.free_initial), False, False]
-        )
-        recovery, caution = jnp.array([_RECOVERY, _CAUTION], judge.scale.dtype)
-        return lax.map(
-            lambda stance: beam(
-                mixture, table, self.limits, least_cost(judge, table, future, stance), self.width
-            ),
-            Stance(recovery, caution, lenient),
+    def schedule(self, mixture: Mixture, restriction: Restriction | None) -> Schedule:
+        arguments = (self, mixture, restriction)
+        return (
+            _scheduled(*arguments) if is_concrete(arguments) else in_groups_on_cpu(_scheduled, 1)(*arguments)
         )
 
-    def _shifted(self, judge: Judge, table: ModeTable, trials: Trial) -> Trial:
-        """Limits leave few switches, whose timing matters most; then every candidate is worth improving."""
-        if self.limits.restrictive:
-            return best_of(lax.map(lambda trial: shift_switches(judge, table, trial), trials))
-        return shift_switches(judge, table, best_of(trials))
+    def improved(self, judge: Judge, restriction: Restriction | None, found: Findings) -> Findings:
+        if restriction is None or not restriction.branches:
+            return _polished(judge, restriction, found, *candidates(judge, self.width))[0]
+
+        def branched(found: Findings) -> Findings:
+            return repaired(space_of(judge, restriction), found, self.nodes, self.width)
+
+        if is_continuous(restriction.stage):
+            return branched(found)
+        found, far = _polished(judge, None, found, *candidates(judge, self.width))
+        if suits_paths(restriction):
+            return when(
+                far, lambda: by_paths(judge, restriction, found, OPTIMAL, _PATHS_PER_NODE * self.nodes), found
+            )
+        return when(far, lambda: branched(found), found)
+
+
+@jax.jit
+def _opened(method: Search, mixture: Mixture) -> tuple[Judge, Findings, Array]:
+    """The first plan is the relaxed optimum, moved into the set. Also returns whether to go on."""
+    judge = Judge.of(mixture, method.limits, method.allowed_deviation)
+    controls, in_set, highest = nearest_to_means(mixture)
+    trial = judge.trial(controls)
+    done = in_set & trial.is_admissible & (trial.cost <= highest)
+    usable = mixture.ok & method.limits.are_valid(mixture.modes)
+    return judge, Findings(trial, mixture.lower_bound), usable & ~done
+
+
+@jax.jit
+def _polished(
+    judge: Judge, restriction: Restriction | None, found: Findings, table: ModeTable, trials: Trial
+) -> tuple[Findings, Array]:
+    """With the candidates, polished if there is a restriction; and whether that is far from the bound."""
+    if restriction is not None:
+        found = found.with_trials(
+            jax.tree.map(lambda a: a[None], polish(judge, table, restriction.stage, trials))
+        )
+    found = found.with_trials(trials)
+    return found, ~judge.is_within(found, FAR)
+
+
+def _scheduled(method: Search, mixture: Mixture, restriction: Restriction | None) -> Schedule:
+    judge, first, unfinished = _opened(method, mixture)
+    found = when(unfinished, lambda: method.improved(judge, restriction, first), first)
+    return Schedule(mixture.model.times, found.best.controls, findings=found)

@@ -28,7 +28,7 @@ class Split(Method):
         )
         return self, None
 
-    def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
+    def schedule(self, mixture: Mixture, restriction: object) -> Schedule:
         def divide(start: Array, end: Array, weights: Array, vertices: Array) -> tuple[Array, Array]:
             totals = jnp.cumsum(jnp.where(weights > negligible(weights) / 10, weights, 0), axis=1)
             ends = jnp.where(totals < totals[:, -1:], totals / totals[:, -1:], 1)

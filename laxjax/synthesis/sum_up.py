@@ -52,9 +52,6 @@ class Limited(Method):
         sequence = jax.vmap(mixture.modes.of)(controls)
         return self.limits.review(mixture.modes, mixture.model.times, sequence)[1]
 
-    def reviewed(self, mixture: Mixture, controls: Array, start: Array | None = None) -> Schedule:
-        return Schedule(mixture.model.times, controls, self.allows(mixture, controls), start)
-
 
 def _greedy(mixture: Mixture, table: ModeTable, limits: SwitchLimits, lengths: Array) -> Int[Array, "K G"]:
     count = table.shares.shape[2]
@@ -133,7 +130,8 @@ class SumUp(Limited):
         self.limits = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed, dwell)
         self.width = width
 
-    def schedule(self, mixture: Mixture, restricted: object) -> Schedule:
+    def schedule(self, mixture: Mixture, restriction: object) -> Schedule:
         table = tabulate_modes(mixture)
         sequence = sum_up_modes(mixture, table, self.limits, self.width)
-        return self.reviewed(mixture, realise(mixture, table, sequence))
+        controls = realise(mixture, table, sequence)
+        return Schedule(mixture.model.times, controls, self.allows(mixture, controls))

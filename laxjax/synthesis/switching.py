@@ -15,6 +15,8 @@ from .dwell import Clocks, Dwell, Runs, as_dwells
 from .mixture import negligible
 from .modes import Modes
 
+_TRACED_HOLD = 4
+
 
 def as_limit(value: Any, name: str) -> Numbers | None:
     if value is None:
@@ -93,6 +95,30 @@ class SwitchLimits(eqx.Module):
                     message = "`previous` is not in `controls`. Pass the last control applied, not its index."
                     require(contains(controls, self.previous), message)
 
+    def are_valid(self, modes: Modes) -> Bool[Array, ""]:
+        """The checks that could not be made on traced numbers."""
+        numbers = (self.min_dwell, self.max_switches, self.elapsed)
+        checks = [number >= 0 for number in numbers if number is not None] + [
+            item.valid() for item in self.dwell
+        ]
+        if self.previous is not None:
+            checks.append(contains(modes.stated.controls, self.previous) | ~self.resumed)
+        return jnp.stack(checks).all()
+
+    def steps_held(self, times: Numbers) -> tuple[int, ...]:
+        """For how many steps `min_dwell`, and then each `Dwell`, may hold a mode. It is a guess if traced."""
+
+        def steps(least: Numbers) -> int:
+            if not is_concrete(times, least):
+                return min(_TRACED_HOLD, len(times) - 1)
+            grid = np.asarray(times)
+            ends = np.searchsorted(grid[:-1], grid[:-1] + np.asarray(least) - 1e-3 * np.diff(grid).min())
+            return max(int((ends - np.arange(len(ends))).max()), 1)
+
+        return 1 if self.min_dwell is None else steps(self.min_dwell), *(
+            steps(item.at_least) for item in self.dwell
+        )
+
     def start(self, modes: Modes, t0: Array) -> tuple[Int[Array, " G"], Float[Array, ""]]:
         """The mode before the horizon, and when it began."""
         mode = jnp.zeros(modes.groups, jnp.int32) if self.previous is None else modes.of_real(self.previous)
@@ -131,7 +157,7 @@ class SwitchLimits(eqx.Module):
         clocks, first = self.clocks(modes, times)
         steps = (jax.vmap(clocks.are_on)(sequence), times[:-1], times[1:])
         allowed = lax.scan(lambda runs, step: clocks.stepped(runs, *step), first, steps)[1]
-        return allowed.all() & jnp.stack([item.valid() for item in self.dwell]).all()
+        return allowed.all()
 
     def review(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> tuple[Array, Array]:
         """The number of switches, one from `previous` included, and whether the limits are met."""
@@ -141,10 +167,7 @@ class SwitchLimits(eqx.Module):
         changed = (stated[1:] != stated[:-1]).any(1)
         entered = lax.cummax(jnp.append(since, jnp.where(changed, times[:-1], -jnp.inf)))[:-1]
         met = (~changed | (times[:-1] >= self.release(times, entered, jnp.cumsum(changed) - 1))).all()
-        for number in (self.min_dwell, self.max_switches, self.elapsed):
-            met &= True if number is None else number >= 0
-        if self.previous is not None:
-            met &= contains(modes.stated.controls, self.previous) | ~self.resumed
+        met &= self.are_valid(modes)
         if self.dwell:
             met &= self._keeps_dwell(modes, times, sequence)
         return changed.sum(), met

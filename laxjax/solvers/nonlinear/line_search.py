@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ...backend.arrays import all_finite, either
+from ...backend.staging import when_needed
 from ...backend.tiles import run_in_lanes
 from ...relaxation.lagrangian import evaluate
 from ...relaxation.qp import ZERO, QuadraticProgram
@@ -136,14 +137,10 @@ def line_search(
     def tried(search: Search) -> Search:
         first = search.trials == 0
         directed = first | search.correction.wanted
-
-        def proposed(_: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
-            arguments = (program, reference, standing, search.correction, tol)
-            return jnp.array(False), run_in_lanes(propose, arguments, search.proposal)
-
-        # A loop of one turn or none. Unlike a branch, it is still skipped under `vmap` if no instance needs
-        # it.
-        latest = lax.while_loop(lambda loop: loop[0], proposed, (directed, search.proposal))[1]
+        arguments = (program, reference, standing, search.correction, tol)
+        latest = when_needed(
+            directed, lambda: run_in_lanes(propose, arguments, search.proposal), search.proposal
+        )
         proposal = either(first, latest, search.proposal)
         bar = either(first, _bar(program, at, filter, proposal), search.bar)
         length = jnp.where(first, proposal.step.primal_length, jnp.where(directed, 1, 0.5) * search.length)

@@ -42,12 +42,15 @@ def _cost_at(stage: Stage, reference: Point, deviation: Point) -> Array:
 
 def solve_expansion(stage: Stage, solver: Solver, start: Start) -> Result:
     """Solves the second-order expansion at the start."""
-    point, dtype = start.point, stage.x0.dtype
-    program = expand(stage, point)
-    result = solve_program(solver, program, start, jnp.array(solver.tolerance(dtype), dtype))
-    convex = jnp.array(True) if program.convex is None else program.convex
+    program = expand(stage, start.point)
+    return as_trajectory(stage, start.point, program.convex, solve_program(solver, program, start))
+
+
+def as_trajectory(stage: Stage, point: Point, convex: Array | None, result: Result) -> Result:
+    """The result of the expansion at `point`, as one of the stage."""
+    convex = jnp.array(True) if convex is None else convex
     errors = result.errors
-    if dtype != jnp.float64:
+    if stage.x0.dtype != jnp.float64:
         value = _cost_at(stage, point, result.point)
         errors = errors._replace(value=jnp.where(jnp.isfinite(value), value, errors.value))
     return Result(displaced(point, result.point), errors, result.status, result.steps, convex)

@@ -1,0 +1,99 @@
+"""Rules out the modes that no sequence within a node can take without breaking a limit on switching."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from ..dwell import Runs
+from ..modes import Modes
+from ..switching import SwitchLimits
+
+Allowed = Bool[Array, "K G C"]
+
+
+def _within_runs(
+    times: Array, at_least: Array, at_most: Array, first: Runs, can_be_on: Array, can_be_off: Array
+) -> tuple[Array, Array]:
+    """For one `Dwell`: the steps that some run covers, and those that runs can end before and begin after."""
+    steps, nodes = len(can_be_on), jnp.arange(len(times))
+    carried = (nodes[:-1] == 0) & first.on
+    earliest = jnp.where(carried, first.earliest, times[:-1] + at_least)
+    latest = jnp.where(carried, first.latest, times[:-1] + at_most)
+    # A run that begins on a step ends at a node from `soonest` to `last`.
+    soonest = jnp.clip(jnp.searchsorted(times, earliest), nodes[1:], steps)
+    blocked = lax.cummin(jnp.where(can_be_on, steps, nodes[:-1]), reverse=True)
+    last = jnp.clip(jnp.searchsorted(times, latest, side="right") - 1, 0, blocked)
+    can_begin, can_end = jnp.append(True, can_be_off[:-1]), jnp.append(can_be_off, True)
+
+    reach = lax.cummax(jnp.where(can_end, nodes, -1))[last]
+    begins = can_begin & (reach >= soonest)
+    covered = lax.cummax(jnp.where(begins, reach, 0)) > nodes[:-1]
+    old_enough = jnp.searchsorted(soonest, nodes[1:-1], side="right")
+    ends = jnp.append(-1, lax.cummax(jnp.where(can_begin, last, -1)))[old_enough] >= nodes[1:-1]
+    from_before = jnp.append(~first.on | (times[0] >= first.earliest), can_be_off[:-1] | ends)
+    return covered, from_before & jnp.append(can_be_off[1:] | begins[1:], True)
+
+
+def _under_dwell(limits: SwitchLimits, modes: Modes, times: Array, allowed: Allowed) -> Allowed:
+    clocks, first = limits.clocks(modes, times)
+    own, covered = jnp.moveaxis(allowed[:, clocks.groups], 1, 0), clocks.covered[:, None]
+    sides = ((own & covered).any(2), (own & ~covered).any(2))
+    on, off = jax.vmap(_within_runs, (None, 0, 0, 0, 0, 0))(
+        times, clocks.at_least, clocks.at_most, first, *sides
+    )
+    kept = jnp.where(covered, on[..., None], off[..., None])
+    others = clocks.groups[:, None] != np.arange(modes.groups)[None]
+    return allowed & (kept[:, :, None] | others[:, None, :, None]).all(0)
+
+
+def _under_switch_limits(limits: SwitchLimits, modes: Modes, times: Array, allowed: Allowed) -> Allowed:
+    """Where no switch may fall, the steps on either side share their modes."""
+    numbers = jnp.tile(jnp.arange(allowed.shape[2])[:, None], (1, modes.groups))
+    stated = modes.as_stated(numbers).T
+    possible = (allowed[..., None] & (stated[:, :, None] == stated[:, None])[None]).any(2)
+    mode, since = limits.start(modes, times[0])
+    before = (stated == modes.as_stated(mode)[:, None]) | ~jnp.asarray(limits.resumed)
+
+    def is_disjoint(a: Array, b: Array) -> Array:
+        return ~(a & b).any(-1).all(-1)
+
+    starts, certain = times[:-1], is_disjoint(jnp.concatenate([before[None], possible[:-1]]), possible)
+    last = lax.cummax(jnp.append(since, jnp.where(certain, starts, -jnp.inf)))[:-1]
+    following = lax.cummin(jnp.append(jnp.where(certain, starts, jnp.inf), jnp.inf), reverse=True)[1:]
+    others = certain.sum() - certain
+    barred = (starts < limits.release(times, last, others)) | (
+        following < limits.release(times, starts, others)
+    )
+
+    def forward(carry: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+        (previous, common, fewest), (own, held) = carry, step
+        own = own & (previous | ~held)
+        # Holding the modes for as long as they are all possible takes the fewest switches.
+        switches = is_disjoint(common, own)
+        return (own, own & (common | switches), fewest + switches), own
+
+    def backward(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = step[0] & later
+        return own | ~step[1], own
+
+    (*_, fewest), possible = lax.scan(forward, (before, before, jnp.int32(0)), (possible, barred))
+    possible = lax.scan(backward, jnp.ones_like(before), (possible, barred), reverse=True)[1]
+    return allowed & possible & (True if limits.max_switches is None else fewest <= limits.max_switches)
+
+
+def propagated(limits: SwitchLimits, modes: Modes, times: Array, allowed: Allowed) -> Allowed:
+    """If the node is one sequence and that breaks a limit, some step is left with no mode."""
+    if not limits.restrictive:
+        return allowed
+
+    def narrow(state: tuple[Array, Allowed]) -> tuple[Array, Allowed]:
+        fewer = state[1]
+        if limits.dwell:
+            fewer = _under_dwell(limits, modes, times, fewer)
+        if limits.min_dwell is not None or limits.max_switches is not None:
+            fewer = _under_switch_limits(limits, modes, times, fewer)
+        return (fewer != state[1]).any() & fewer.any(2).all(), fewer
+
+    return lax.while_loop(lambda state: state[0], narrow, (jnp.array(True), allowed))[1]

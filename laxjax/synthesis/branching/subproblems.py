@@ -1,0 +1,143 @@
+"""Solves the relaxation over some of its vertices.
+
+The first vertex that is left stands in for each of the others, so every node has the shape of the root. One
+node alone reuses the solver that `solve` compiled.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...backend.arrays import matrix_times
+from ...relaxation.qp import Point, Quadratic, QuadraticProgram
+from ...relaxation.stage import Stage
+from ...solvers.admm import ADMM
+from ...solvers.nonlinear.optimise import optimise
+from ...solvers.optimality import residuals
+from ...solvers.records import Result, Start
+from ...solvers.solver import solve_program
+from ...solvers.status import RUNNING, Status
+
+SOLVER = ADMM()
+
+Usable = Bool[Array, "K G M"]
+
+
+class Root(NamedTuple):
+    stage: Stage
+    #: The stage's expansion, perhaps with rows for dwell times, and the point that it is expanded at.
+    program: QuadraticProgram
+    reference: Point
+
+
+class Relaxed(NamedTuple):
+    """A node's optimum."""
+
+    #: `+inf` if the node is infeasible, and `-inf` if its solve failed.
+    bound: Float[Array, ""]
+    weights: Float[Array, "K G M"]
+    #: What the bound rises by, at least, if a vertex gets all the weight.
+    excess: Float[Array, "K G M"]
+    #: The continuous inputs in their places in the control, and the first state.
+    inputs: Float[Array, "K m"]
+    start: Float[Array, " n"]
+
+
+def stand_ins(usable: Usable) -> Array:
+    """The vertex that stands in each place."""
+    return jnp.where(usable, jnp.arange(usable.shape[2])[None, None], usable.argmax(2)[..., None])
+
+
+def restricted_stage(stage: Stage, usable: Usable) -> Stage:
+    vertices = jnp.broadcast_to(stage.vertices, (stage.steps, *stage.vertices.shape[-3:]))
+    return dataclasses.replace(stage, vertices=jnp.take_along_axis(vertices, stand_ins(usable)[..., None], 2))
+
+
+def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticProgram:
+    """The same reference weights now give other moments, so the program is expanded about those."""
+    sources, reference = stand_ins(usable), program.reference_weights
+    moments = jnp.take_along_axis(program.moments, sources[:, None], 3)
+    weight_cost = jnp.take_along_axis(program.weight_cost, sources, 2)
+    own = slice(program.state_size, program.state_size + program.moment_size)
+    shift = ((moments - program.moments) * reference[:, None]).sum((2, 3))
+
+    def moved(matrix: Array) -> Array:
+        return matrix_times(matrix[:, :, own], shift)
+
+    gradient = program.running.gradient + moved(program.running.hessian)
+    change = ((gradient + program.running.gradient)[:, own] * shift).sum() / 2
+    return dataclasses.replace(
+        program,
+        defect=program.defect + moved(program.transition),
+        running=Quadratic(program.running.hessian, gradient),
+        constant=program.constant + change + ((weight_cost - program.weight_cost) * reference).sum(),
+        blocks=tuple(
+            block if block.terminal else dataclasses.replace(block, offset=block.offset + moved(block.matrix))
+            for block in program.blocks
+        ),
+        moments=moments,
+        weight_cost=weight_cost,
+    )
+
+
+def _status(wanted: Array) -> Array:
+    return jnp.where(wanted, RUNNING, Status.INFEASIBLE).astype(jnp.int32)
+
+
+def _posed(program: QuadraticProgram, usable: Usable, wanted: Array) -> tuple[QuadraticProgram, Start]:
+    steps, n, size = program.transition.shape
+    states, inputs, final = (
+        jnp.zeros(shape, program.defect.dtype)
+        for shape in (
+            (steps + 1, n),
+            (steps, size - n - program.moment_size),
+            program.terminal.gradient[:, n:].shape,
+        )
+    )
+    multipliers = tuple(jnp.zeros_like(block.offset) for block in program.blocks)
+    point = Point(states, inputs, final, program.reference_weights, states, multipliers)
+    return _restricted_program(program, usable), Start(point, _status(wanted))
+
+
+@jax.jit
+def _posed_alone(program: QuadraticProgram, usable: Array, wanted: Array) -> tuple[QuadraticProgram, Start]:
+    return _posed(program, usable[0], wanted[0])
+
+
+@jax.jit
+def _solved_together(root: Root, usable: Array, wanted: Array) -> Result:
+    def solved(usable: Usable, wanted: Array) -> Result:
+        if root.stage.structure.quadratic:
+            return solve_program(SOLVER, *_posed(root.program, usable, wanted))
+        return optimise(restricted_stage(root.stage, usable), SOLVER, Start(root.reference, _status(wanted)))
+
+    return jax.vmap(solved)(usable, wanted)
+
+
+def solve_nodes(root: Root, usable: Bool[Array, "nodes K G M"], wanted: Bool[Array, " nodes"]) -> Result:
+    """Those that are not `wanted` count as infeasible. A single program's result has no axis of nodes."""
+    if len(usable) == 1 and root.stage.structure.quadratic:
+        return solve_program(SOLVER, *_posed_alone(root.program, usable, wanted))
+    return _solved_together(root, usable, wanted)
+
+
+def relaxed_from(root: Root, usable: Usable, result: Result) -> Relaxed:
+    stage, errors, solved = root.stage, result.errors, result.status == Status.SOLVED
+    spare = jnp.where(usable, 0, result.point.weights).sum(2, keepdims=True)
+    first = jnp.arange(usable.shape[2])[None, None] == usable.argmax(2)[..., None]
+    point = dataclasses.replace(
+        result.point, weights=jnp.where(usable, result.point.weights + first * spare, 0)
+    )
+    n, count = len(stage.x0), len(stage.structure.controls.inputs)
+    start, inputs, excess = point.states[0, :n], point.inputs[:, :count], jnp.zeros_like(point.weights)
+    if stage.structure.quadratic:
+        start, inputs = start + root.reference.states[0, :n], inputs + root.reference.inputs[:, :count]
+        prices = residuals(*jax.tree.map(lambda a: a[..., None], (root.program, point))).prices[..., 0]
+        excess = jnp.where(solved, prices - jnp.where(usable, prices, jnp.inf).min(2, keepdims=True), 0)
+    rounding = 4 * jnp.finfo(start.dtype).eps * (jnp.abs(errors.value) + errors.turnover)
+    bound = jnp.where(result.status == Status.INFEASIBLE, jnp.inf, -jnp.inf)
+    bound = jnp.where(solved, errors.value - errors.gap - rounding, bound)
+    return Relaxed(bound, jnp.nan_to_num(point.weights), excess, jax.vmap(stage.embed)(inputs), start)

@@ -1,0 +1,64 @@
+"""The derivative of a plan's continuous controls: that of the solve which is left once its modes are held."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..backend.arrays import precise
+from ..columns.held import held_in_modes
+from ..derivatives.implicit import along, optimal_point
+from ..relaxation.stage import Stage
+from ..solvers.nonlinear.optimise import optimise
+from ..solvers.status import Status
+from ..solving.starting import Guess, begin
+from .branching.choices import members_of
+from .branching.subproblems import SOLVER, restricted_stage
+from .judging import Trial
+from .mixture import negligible
+from .modes import Modes
+
+Controls = tuple[Float[Array, "K m"], Float[Array, " n"]]
+
+
+def _held(stage: Stage, modes: Modes, trial: Trial) -> Stage:
+    """Over the vertices of the plan's modes if their mean does what they do; else over the modes."""
+    controls = stage.structure.controls
+    if not (controls.affine_in_modes and len(controls.groups) == modes.groups):
+        return held_in_modes(stage, trial.controls)
+    members = members_of(lax.stop_gradient(stage), modes)
+    return restricted_stage(stage, jnp.take_along_axis(members, trial.sequence[:, :, None, None], 3)[..., 0])
+
+
+@jax.custom_jvp
+def optimal_in_modes(stage: Stage, modes: Modes, trial: Trial, scale: Array) -> Controls:
+    """The trial's controls and first state. Their derivative is NaN unless they are optimal for its modes."""
+    return trial.controls, trial.states[0]
+
+
+@precise
+def _rule(primals: tuple, tangents: tuple) -> tuple[Controls, Any]:
+    stage, modes, trial, scale = primals
+    fixed = lax.stop_gradient(_held(stage, modes, trial))
+    guess = Guess(trial.states, trial.controls[:, : stage.model.stated.controls.dim])
+    start = dataclasses.replace(begin(fixed, trial.is_feasible, guess, None), fallbacks=None)
+    result = optimise(fixed, SOLVER, start)
+    same = (result.status == Status.SOLVED) & (
+        jnp.abs(result.errors.value - trial.cost) <= negligible(scale) * scale
+    )
+
+    def controls(stage: Stage) -> Controls:
+        held = _held(stage, modes, trial)
+        point = optimal_point(held, result.point)
+        return held.mean_controls(point), point.states[0, : len(stage.x0)]
+
+    slopes = jax.tree.map(
+        lambda a: a * jnp.where(same | ~trial.is_feasible, 1, jnp.nan), along(controls, stage, tangents[0])
+    )
+    return optimal_in_modes(*primals), jax.tree.map(lambda a: jnp.where(trial.is_feasible, a, 0), slopes)
+
+
+optimal_in_modes.defjvp(_rule, symbolic_zeros=True)

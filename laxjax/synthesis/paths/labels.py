@@ -1,0 +1,108 @@
+"""Follows every path that might beat the best plan, a step at a time.
+
+A path goes if it breaks a constraint, if its bound passes the cutoff, or if a cheaper one has the same state
+and the same commitments. If too many are left, those with the highest bounds go, and the least of these
+bounds is all that is proved.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..beam import fingerprint
+from ..history import History
+from ..judging import Findings, Judge
+from ..least_cost import node_figures
+from ..restriction import Restriction, is_continuous
+from .steps import Steps
+from .value_table import ValueTable, value_table
+
+_MOST_MODES, _MOST_LOCKS = 32, 32
+
+
+def suits_paths(restriction: Restriction) -> bool:
+    stage = restriction.stage
+    groups, size, _ = stage.vertices.shape[-3:]
+    plain = stage.structure.quadratic and stage.model.stop == "end" and not is_continuous(stage)
+    return plain and len(stage.x0) <= 2 and groups == 1 and size <= _MOST_MODES
+
+
+class _Label(NamedTuple):
+    x: Float[Array, " n"]
+    #: `+inf` for an empty place.
+    cost: Float[Array, ""]
+    history: History
+
+
+def _child(steps: Steps, table: ValueTable, k: Array, label: _Label, mode: Array, change: Array) -> tuple:
+    """The longer path, its bound, and what it must share with another to be compared with it."""
+    following, cost, miss = steps.figures(k, label.x, steps.controls[mode])
+    history, allowed = steps.tracker.extended(label.history, k, 0, mode)
+    cost = label.cost + cost + change
+    cost = jnp.where(allowed & (miss == 0) & ~jnp.isnan(cost), cost, jnp.inf)
+    bound = jnp.where(
+        jnp.isposinf(cost), jnp.inf, cost + table.bound(k, mode, steps.lock(history, k), following)
+    )
+
+    limits, outlook, grid = steps.judge.limits, steps.tracker.outlook(history, k), table.grid
+    matters = limits.restrictive or steps.model.changes is not None
+    counts = [mode * matters, outlook.release, history.switches * (limits.max_switches is not None)]
+    # States are the same if they differ by far less than a constraint's allowance.
+    place = jnp.round(
+        (following - grid.corner) / (grid.size * grid.spacing * jnp.finfo(cost.dtype).eps ** 0.7)
+    )
+    key = jnp.concatenate([place, jnp.stack(counts), outlook.run_ends.ravel()]).astype(cost.dtype)
+    return _Label(following, cost, history), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key
+
+
+def _undominated(costs: Array, keys: Array) -> Array:
+    order = lax.sort((jax.vmap(fingerprint)(keys)[:, 0], costs, jnp.arange(len(costs))), num_keys=2)[2]
+    repeats = jnp.append(False, (keys[order[1:]] == keys[order[:-1]]).all(1))
+    return jnp.ones(len(costs), bool).at[order].set(~repeats)
+
+
+@functools.partial(jax.jit, static_argnames="paths")
+def by_paths(judge: Judge, restriction: Restriction, found: Findings, gap: float, paths: int) -> Findings:
+    """A step has at most so many `paths`, once each has branched into every mode."""
+    steps, cutoff = Steps(judge), judge.cutoff(found.best, gap)
+    table, count = value_table(steps, min(max(restriction.holds), _MOST_LOCKS), paths), len(steps.modes)
+    width = max(paths // count, 1)
+
+    def extend(carry: tuple[_Label, Array], k: Array) -> tuple[tuple[_Label, Array], Array]:
+        (labels, closed), changes = carry, steps.change_costs(k)
+
+        def children(label: _Label) -> tuple:
+            return jax.vmap(lambda *own: _child(steps, table, k, label, *own))(
+                steps.modes, changes[label.history.mode[0]]
+            )
+
+        labels, bounds, keys = jax.tree.map(
+            lambda a: a.reshape(width * count, *a.shape[2:]), jax.vmap(children)(labels)
+        )
+        bounds = jnp.where(_undominated(labels.cost, keys), bounds, jnp.inf)
+        ranks = jnp.nan_to_num(bounds - bounds.min(), posinf=jnp.inf).astype(jnp.float32)
+        kept = lax.top_k(-jnp.where(jnp.isposinf(bounds), jnp.inf, jnp.minimum(ranks, 1e30)), width)[1]
+        goes_on = bounds[kept] < cutoff
+        closed = jnp.minimum(closed, bounds.at[kept].set(jnp.where(goes_on, jnp.inf, bounds[kept])).min())
+        labels = jax.tree.map(lambda a: a[kept], labels)
+        return (labels._replace(cost=jnp.where(goes_on, labels.cost, jnp.inf)), closed), kept
+
+    x0 = judge.mixture.x0
+    first = _Label(x0, node_figures(judge, jnp.int32(0), x0, jnp.array(False))[0], steps.tracker.first)
+    labels = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), first)
+    labels = labels._replace(cost=jnp.where(np.arange(width) == 0, labels.cost, jnp.inf))
+    (labels, closed), records = lax.scan(
+        extend, (labels, jnp.full_like(cutoff, jnp.inf)), jnp.arange(steps.count)
+    )
+
+    last = labels.cost.argmin().astype(jnp.int32)
+    sequence = lax.scan(lambda place, kept: jnp.divmod(kept[place], count), last, records, reverse=True)[1]
+    trial = judge.trial(steps.controls[sequence])
+    return found.with_trials(jax.tree.map(lambda a: a[None], trial)).with_bound(
+        jnp.minimum(closed, labels.cost[last])
+    )
