@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend.arrays import Numbers, all_finite, is_concrete, precise
+from ..backend.staging import light
 from ..columns.copies import with_copies
 from ..columns.generation import refine
 from ..derivatives.curved import Refined, curved_point, curved_value
@@ -72,12 +73,12 @@ def _are_valid(params: Frozen) -> Array:
     return all_finite(jax.tree.map(clipped, params.thaw(), is_leaf=is_series))
 
 
-@jax.jit
+@light
 def _is_wanted(wanted: Array | bool, params: Frozen) -> Array:
     return wanted & _are_valid(params)
 
 
-@jax.jit
+@light
 def posed(
     stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None
 ) -> tuple[QuadraticProgram, Start]:
@@ -223,10 +224,10 @@ def _stop_node(stage: Stage, point: Point) -> Array | int:
 
 @precise
 def solution_of(request: Request) -> Solution:
-    return _solution(request, _solved_apart(request))
+    core = _solved_apart(request)
+    return (_whole_solution if core is None else _reported_solution)(request, core)
 
 
-@jax.jit
 @precise
 def _solution(request: Request, core: _Core | None) -> Solution:
     result, refined, stated = _solved(request, core)
@@ -272,3 +273,6 @@ def _solution(request: Request, core: _Core | None) -> Solution:
         groups=stage.vertices.shape[-3],
         stop_time=public[0][_stop_node(stated, fixed)],
     )
+
+
+_whole_solution, _reported_solution = jax.jit(_solution), light(_solution)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..backend.staging import when
+from ..backend.staging import light, when
 from .beam import beam
 from .cost_to_go import Stance, cost_to_go
 from .judging import Judge, Trial, best_of, stacked
@@ -23,7 +23,7 @@ _RECOVERY, _CAUTION = (1.0, 0.02, 0.3), (0.0, 1e-3, 1.0)
 CANDIDATES = 1 + len(_RECOVERY) + 2
 
 
-@jax.jit
+@light
 def _rounded(judge: Judge) -> tuple[ModeTable, Trial]:
     """The plan of `SumUp` stands in for those of the searches."""
     mixture = judge.mixture

@@ -14,6 +14,7 @@ from ..analysis.binding import bind, cast
 from ..analysis.model import Model
 from ..analysis.roles import ControlStructure
 from ..backend.arrays import is_concrete, precise, require
+from ..backend.staging import light
 from ..derivatives.implicit import frozen_unless
 from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
@@ -43,7 +44,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("roles", "searches", "chooses_cells"))
+@functools.partial(light, static=("roles", "searches", "chooses_cells"))
 def _as_mixture(
     model: Model,
     solution: Solution,
@@ -70,7 +71,7 @@ def _as_mixture(
     return model, as_mixture(searched, roles, solution, usable), restriction
 
 
-@jax.jit
+@light
 def _rounded(mixture: Mixture, method: Method) -> Schedule:
     # A choice among finitely many controls is locally constant, so the simulation has the whole derivative.
     locally_constant = method.on_grid and not mixture.model.controls.freedom
@@ -79,7 +80,7 @@ def _rounded(mixture: Mixture, method: Method) -> Schedule:
     return unless_admissible(mixture, method, schedule) if method.on_grid else schedule
 
 
-@jax.jit
+@light
 def _finished(
     model: Model, mixture: Mixture, method: Method, restriction: Restriction | None, schedule: Schedule
 ) -> Plan:
@@ -163,7 +164,7 @@ def method_after(method: Method, problem: Problem, dtype: Any) -> Method:
     return method.after(_nearest_control(*cast((problem.controls, problem.previous_control), dtype)))
 
 
-@jax.jit
+@light
 def _nearest_control(controls: Set, u: Array) -> Array:
     """A measured `previous_control` may lie outside the set. Its mode is that of this point."""
     return lax.stop_gradient(controls.project(u))

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from ..backend.arrays import is_concrete, require
-from ..backend.staging import when
+from ..backend.staging import light, when
 from .branching.tree import Budget, Space, Tree, explored, planted, space_of
 from .dwell import Dwell
 from .judging import OPTIMAL, Findings, Judge
@@ -92,22 +91,22 @@ class Exact(Search):
             return _harvested(found, explored(space, tree, functools.partial(_show, bar)))
 
 
-@jax.jit
+@light
 def _is_unproved(judge: Judge, found: Findings, gap: float) -> Array:
     return ~judge.is_within(found, gap) & (found.bound < jnp.inf)
 
 
-@functools.partial(jax.jit, static_argnames="nodes")
+@functools.partial(light, static=["nodes"])
 def _planted(space: Space, found: Findings, nodes: int, gap: float) -> Tree:
     return planted(space, found, jnp.array(True), Budget(nodes, gap), _LANES, min(_PLACES, 2 * nodes))
 
 
-@jax.jit
+@light
 def _harvested(found: Findings, tree: Tree) -> Findings:
     return found.with_bound(tree.bound)._replace(best=tree.best)
 
 
-@jax.jit
+@light
 def _figures(tree: Tree) -> tuple[Array, Array, Array]:
     return tree.solved, jnp.where(tree.best.is_admissible, tree.best.cost, jnp.inf), tree.bound
 

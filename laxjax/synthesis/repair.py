@@ -4,13 +4,12 @@ import enum
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from ..analysis.model import hard
-from ..backend.staging import repeat, when
+from ..backend.staging import light, repeat, when
 from .branching.tree import Budget, Space, Tree, explored, planted
 from .candidates import CANDIDATES, candidates
 from .judging import OPTIMAL, Findings, Trial
@@ -77,12 +76,12 @@ class _State(NamedTuple):
     going: Array
 
 
-@jax.jit
+@light
 def _with_candidates(state: _State, trials: Trial) -> _State:
     return state._replace(found=state.found.with_trials(trials), sequences=trials.sequence)
 
 
-@functools.partial(jax.jit, static_argnames="nodes")
+@functools.partial(light, static=["nodes"])
 def _planted(space: Space, state: _State, nodes: int) -> Tree:
     judge, best, count = space.judge, state.found.best, space.choices.members.shape[3]
     kind, effort, first, end = (jnp.asarray(column)[state.run] for column in _runs(space))
@@ -106,7 +105,7 @@ def _planted(space: Space, state: _State, nodes: int) -> Tree:
     return planted(space, state.found, allowed, budget, lanes=1, places=8 * nodes)
 
 
-@jax.jit
+@light
 def _after(space: Space, state: _State, tree: Tree) -> _State:
     judge, kinds, run = space.judge, jnp.asarray(_runs(space).kind), state.run + 1
     whole = kinds[state.run] <= _Kind.LAST_RESORT
@@ -118,7 +117,7 @@ def _after(space: Space, state: _State, tree: Tree) -> _State:
     return _State(found, state.sequences, run, (run == 1) & ~optimal, far, going)
 
 
-@jax.jit
+@light
 def _first(found: Findings) -> _State:
     sequences, no = jnp.tile(found.best.sequence[None], (CANDIDATES, 1, 1)), jnp.array(False)
     return _State(found, sequences, jnp.int32(0), no, no, ~no)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..backend.arrays import Numbers, is_concrete, require
 from ..backend.serial import in_groups_on_cpu
-from ..backend.staging import when
+from ..backend.staging import light, when
 from ..relaxation.stage import Stage
 from .admissible import nearest_to_means
 from .branching.tree import space_of
@@ -110,7 +110,7 @@ class Search(Limited):
         return when(far, lambda: branched(found), found)
 
 
-@jax.jit
+@light
 def _opened(method: Search, mixture: Mixture) -> tuple[Judge, Findings, Array]:
     """The first plan is the relaxed optimum, moved into the set. Also returns whether to go on."""
     judge = Judge.of(mixture, method.limits, method.allowed_deviation)

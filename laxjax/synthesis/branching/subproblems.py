@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...backend.arrays import matrix_times
+from ...backend.staging import light
 from ...relaxation.qp import Point, Quadratic, QuadraticProgram
 from ...relaxation.stage import Stage
 from ...solvers.admm import ADMM
@@ -102,7 +103,7 @@ def _posed(program: QuadraticProgram, usable: Usable, wanted: Array) -> tuple[Qu
     return _restricted_program(program, usable), Start(point, _status(wanted))
 
 
-@jax.jit
+@light
 def _posed_alone(program: QuadraticProgram, usable: Array, wanted: Array) -> tuple[QuadraticProgram, Start]:
     return _posed(program, usable[0], wanted[0])
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...backend.arrays import either
-from ...backend.staging import repeat
+from ...backend.staging import light, repeat
 from ...relaxation.qp import QuadraticProgram
 from ...solvers.records import Result
 from ...solving.pipeline import posed
@@ -72,7 +72,7 @@ class Tree(NamedTuple):
         return jnp.minimum(self.closed, jnp.minimum(self.pool.bound.min(), diving.min()))
 
 
-@jax.jit
+@light
 def _tabulated(
     judge: Judge, restriction: Restriction, program: QuadraticProgram
 ) -> tuple[QuadraticProgram, Choices]:
@@ -195,7 +195,6 @@ def _learned(judge: Judge, tree: Tree, bounds: Array) -> Gains:
     return tree.gains.updated(lanes.origin, jnp.maximum(rises, 0), known)
 
 
-@jax.jit
 def _grown(space: Space, tree: Tree, results: Result) -> Tree:
     if not results.status.ndim:
         results = jax.tree.map(lambda a: a[None], results)
@@ -217,11 +216,16 @@ def _grown(space: Space, tree: Tree, results: Result) -> Tree:
     return _made_ready(space, tree)
 
 
+# A tree with one lane is short, and one with many may run for long.
+_grown_briefly, _grown_at_length = light(_grown), jax.jit(_grown)
+
+
 def explored(space: Space, tree: Tree, watch: Callable[[Tree], None] | None = None) -> Tree:
     """Grows the tree until it is closed, or its budget ends. `watch` sees it after each round."""
 
     def grow(tree: Tree) -> Tree:
-        tree = _grown(space, tree, solve_nodes(space.root, tree.usable, tree.wanted))
+        grown = _grown_briefly if len(tree.wanted) == 1 else _grown_at_length
+        tree = grown(space, tree, solve_nodes(space.root, tree.usable, tree.wanted))
         if watch is not None:
             watch(tree)
         return tree
