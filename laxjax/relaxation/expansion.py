@@ -152,6 +152,7 @@ def expand(
         convex=convex,
         links=Pattern.of(stage.links()),
         presolved=structure.sparsity.presolved if structure.quadratic else (),
+        has_signals=stage.moments.signals > 0,
         affine=structure.affine,
         precision=float(jnp.finfo(start.dtype).eps),
     )

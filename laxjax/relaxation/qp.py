@@ -122,6 +122,8 @@ class QuadraticProgram(eqx.Module):
     links: Pattern = eqx.field(static=True)
     #: States that are in no row and no Hessian, and that drive no state that is.
     presolved: tuple[int, ...] = eqx.field(static=True)
+    #: Whether a moment may reach a row or a Hessian, and not only the next state.
+    has_signals: bool = eqx.field(static=True)
     #: Whether the dynamics and the hard rows are those of the problem itself, however far a step goes.
     affine: bool = eqx.field(static=True)
     #: The rounding unit of the data, which a solver may hold in a wider type.
