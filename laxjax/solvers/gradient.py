@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..backend.fusion import kernel
 from ..backend.lanes import apply, choose, grand_total, join, per_instance, total
 from ..backend.scans import affine_scan
 from ..relaxation.qp import Point, QuadraticProgram
@@ -25,6 +26,15 @@ from .weights import project_simplex
 
 _EPOCH = 50
 _POWER_STEPS = 12
+# The steps assume this share of the largest curvature, at least. Each step eases the share by the second
+# factor, unless it met over half as much curvature as it assumed, which raises the share by the third.
+_LEAST_SHARE, _EASING, _CAUTION = 1e-3, 0.99, 1.5
+# The multipliers move once the inner problem's residual is this share of the step that they would take.
+_SETTLED = 1e-3
+# The penalties' gain: the first and the most. It doubles if a move of the multipliers keeps more than the
+# first share of the last one's square, and halves if it keeps less than the second.
+_FIRST_GAIN, _MOST_GAIN = 0.1, 1e4
+_SLOW, _FAST = 0.5, 0.05
 
 # The variables have one entry for each kind of damping: weights, inputs, final and start.
 Variables = Damping
@@ -106,17 +116,69 @@ def _curvature(
     return lax.fori_loop(0, _POWER_STEPS, power, (jax.tree.map(ripple, metric), scales.cost))[1]
 
 
-class _Memory(NamedTuple):
+class _Descent(NamedTuple):
     variables: Variables
     ahead: Variables
     momentum: Array
+    #: The share of the largest curvature that the steps assume; and the last point ahead, with its gradient.
+    share: Array
+    last: tuple[Variables, Variables]
+
+    @staticmethod
+    def resting(variables: Variables, share: Array) -> "_Descent":
+        return _Descent(variables, variables, jnp.ones_like(share), share, (variables, variables))
+
+
+def _descended(metric: Damping, largest: Array, descent: _Descent, gradient: Variables) -> _Descent:
+    """One step of FISTA, given the gradient ahead and the largest curvature.
+
+    Most weights rest on their bounds, and most rows are slack, so the curvature that the steps meet is far
+    less.
+    """
+    moved, turned = jax.tree.map(jnp.subtract, (descent.ahead, gradient), descent.last)
+    met = grand_total(*map(jnp.multiply, moved, turned))
+    tight = 2 * met > descent.share * largest * _product(metric, moved, moved)
+    share = jnp.clip(descent.share * jnp.where(tight, _CAUTION, _EASING), _LEAST_SHARE, 1)
+
+    # v = Π(y - metric^-1 gradient / curvature);  y <- v + (θ - 1) / θ⁺ (v - the last v)
+    new = jax.tree.map(
+        lambda y, g, m: y - g / (m * per_instance(share * largest, y)), descent.ahead, gradient, metric
+    )
+    new = new._replace(weights=project_simplex(new.weights))
+    change = jax.tree.map(jnp.subtract, new, descent.variables)
+    uphill = _product(metric, jax.tree.map(jnp.subtract, descent.ahead, new), change) > 0
+    momentum = jnp.where(uphill, 1, descent.momentum)
+    following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+    ahead = jax.tree.map(lambda a, d: a + per_instance((momentum - 1) / following, d) * d, new, change)
+    return _Descent(new, ahead, following, share, (descent.ahead, gradient))
+
+
+@kernel
+def _steps(
+    program: QuadraticProgram,
+    metric: Damping,
+    largest: Array,
+    rows: tuple[tuple[Array, ...], tuple[Array, ...]],
+    descent: _Descent,
+    count: int,
+) -> _Descent:
+    """`rows` holds their multipliers and their penalties."""
+
+    def step(_: int, descent: _Descent) -> _Descent:
+        return _descended(metric, largest, descent, _slope(program, descent.ahead, *rows)[0])
+
+    return lax.fori_loop(0, count, step, descent)
+
+
+class _Memory(NamedTuple):
+    descent: _Descent
     multipliers: tuple[Array, ...]
     gain: Array
     miss: Array
 
 
 class ProjectedGradient(Solver):
-    """FISTA with restarts, and state constraints by the method of multipliers.
+    """FISTA with restarts and adaptive steps, and state constraints by the method of multipliers.
 
     It needs no factorisation, but many more steps than `ADMM`, and it suits stable systems best.
 
@@ -143,39 +205,21 @@ class ProjectedGradient(Solver):
 
         def epoch(memory: _Memory, result: Result) -> Epoch[_Memory]:
             penalties = tuple(per_instance(memory.gain, p) * p for p in scales.penalties)
-            length = 1 / (1.2 * (smooth + memory.gain * taut) + 1e-3)
-
-            def step(_: int, memory: _Memory) -> _Memory:
-                gradient = _slope(program, memory.ahead, memory.multipliers, penalties)[0]
-                # v = Π(y - length metric^-1 gradient);  y <- v + (θ - 1) / θ⁺ (v - the last v)
-                new = jax.tree.map(
-                    lambda y, g, m: y - per_instance(length, y) * g / m, memory.ahead, gradient, metric
-                )
-                new = new._replace(weights=project_simplex(new.weights))
-                change = jax.tree.map(jnp.subtract, new, memory.variables)
-                uphill = _product(metric, jax.tree.map(jnp.subtract, memory.ahead, new), change) > 0
-                momentum = jnp.where(uphill, 1, memory.momentum)
-                following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
-                ahead = jax.tree.map(
-                    lambda a, d: a + per_instance((momentum - 1) / following, d) * d, new, change
-                )
-                return memory._replace(variables=new, ahead=ahead, momentum=following)
-
-            memory = lax.fori_loop(0, count, step, memory)
-            gradient, point = _slope(program, memory.variables, memory.multipliers, penalties)
+            largest = 1.2 * (smooth + memory.gain * taut) + 1e-3
+            descent = _steps(program, metric, largest, (memory.multipliers, penalties), memory.descent, count)
+            gradient, point = _slope(program, descent.variables, memory.multipliers, penalties)
             changes = zip(point.multipliers, memory.multipliers, penalties, strict=True)
             miss = sum((grand_total((new - old) ** 2 / rho) for new, old, rho in changes), 0 * ones)
-            descent = jax.tree.map(lambda g, m: -g / m, gradient, metric)
-            descent = descent._replace(
-                weights=project_simplex(point.weights + descent.weights) - point.weights
+            residual = jax.tree.map(lambda g, m: -g / m, gradient, metric)
+            residual = residual._replace(
+                weights=project_simplex(point.weights + residual.weights) - point.weights
             )
-            # The multipliers move once the inner problem is solved well beside the step that they would take.
-            settled = _product(metric, descent, descent) < 0.1 * miss
-            gain = jnp.where(miss > 0.5 * memory.miss, jnp.minimum(2 * memory.gain, 1e4), memory.gain)
-            restarted = _Memory(
-                memory.variables, memory.variables, ones, point.multipliers, gain, miss * gain / memory.gain
-            )
-            return Epoch(choose(settled, restarted, memory), point)
+            settled = _product(metric, residual, residual) < _SETTLED * miss
+            factor = jnp.where(miss > _SLOW * memory.miss, 2, jnp.where(miss < _FAST * memory.miss, 0.5, 1))
+            gain = jnp.minimum(factor * memory.gain, _MOST_GAIN)
+            resting = _Descent.resting(descent.variables, descent.share)
+            restarted = _Memory(resting, point.multipliers, gain, miss * gain / memory.gain)
+            return Epoch(choose(settled, restarted, memory._replace(descent=descent)), point)
 
-        memory = _Memory(first, first, ones, point.multipliers, ones, jnp.inf * ones)
+        memory = _Memory(_Descent.resting(first, ones), point.multipliers, _FIRST_GAIN * ones, jnp.inf * ones)
         return iterate(task, "gradient", memory, epoch, count, self.max_steps)

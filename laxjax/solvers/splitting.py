@@ -26,11 +26,14 @@ from .weights import project_simplex
 _WEIGHT_PENALTY = 0.3
 _ROW_PENALTY = 2.0
 _EPOCH = 50
+# Alone it starts with this share of the weights' penalty, which suits the end of a solve better than its
+# start.
+_FIRST_GAIN = 0.1
 # It restarts when the squared residual has fallen enough, it has fallen
 # somewhat and is rising again, or the run has taken this share of all steps.
-_SUFFICIENT = 0.04
+_SUFFICIENT = 0.2
 _NECESSARY = 0.64
-_LONGEST_RUN = 0.3
+_LONGEST_RUN = 0.15
 
 
 class Pair(NamedTuple):
@@ -163,8 +166,9 @@ def split(task: Task, max_steps: int) -> Result:
         kept = memory._replace(state=run.state, age=age, previous=residual)
         return Epoch(choose(restart, fresh, kept), run.point)
 
-    state = folded(point, residuals(program, point), penalties(scales, ones, ones))
-    memory = _Memory(state, state, 0 * ones, (ones, ones), jnp.inf * ones, jnp.inf * ones)
+    gains = (_FIRST_GAIN * ones, ones)
+    state = folded(point, residuals(program, point), penalties(scales, *gains))
+    memory = _Memory(state, state, 0 * ones, gains, jnp.inf * ones, jnp.inf * ones)
     return iterate(task, "splitting", memory, epoch, count, max_steps)
 
 
