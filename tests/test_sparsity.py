@@ -141,3 +141,24 @@ def test_presolved_costs_that_cancel_set_the_floor_of_the_tolerance():
     solution = lj.solve(problem, np.zeros(2), solver=lj.ADMM(newton=False, max_steps=2000))
     assert solution.ok
     assert abs(solution.value) < 1e-5
+
+
+def test_a_constraint_on_the_control_holds_beside_a_presolved_state():
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: jnp.array([u[0] + u[1], u[2]]),
+        controls=lj.Product(*[lj.Finite([0, 1])] * 6),
+        running_cost=lambda t, x, u, p: -u.sum(),
+        terminal_cost=lambda t, x, p: x[0] ** 2 - x[1],
+        constraints=lj.Constraint(lambda t, x, u, p: u.sum(), lj.Box(0, 2)),
+        times=[0, 1, 2],
+    )
+    assert prepare(problem, np.zeros(2)).stage.structure.sparsity.presolved == (1,)
+    assert lj.value(problem, np.zeros(2)) == pytest.approx(-6)
+
+
+def test_a_table_of_pushes_moves_only_the_states_of_its_nonzero_columns():
+    table = jnp.array([[0.0, -1, 0], [0, 2, 0], [0, 0, 1]])
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: table[u[0].astype(int)] - x, controls=lj.Finite([0, 1, 2]), times=[0, 1]
+    )
+    assert prepare(problem, np.zeros(3)).stage.structure.moved == (1, 2)

@@ -1,10 +1,11 @@
 """Small linear algebra with the instances on the last axis, where they fill the vector registers.
 
-Data that the instances share has length one on that axis. Everything here is elementwise or a reduction, so
-that a whole solve can compile to one kernel (see `tiles.py`).
+Data that the instances share has length one on that axis. For small matrices everything here is elementwise
+or a reduction, so that the parts of a solve compile to single kernels (see `fusion.py`).
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -20,6 +21,10 @@ T = TypeVar("T")
 Axes = int | tuple[int, ...]
 
 _UNROLLED = 4
+# XLA's library multiplies several times faster than generated code, but a call to it breaks up the kernel.
+# That pays for a product with sums this long and this many terms in all, and for shared matrices of this many
+# entries.
+_LONG_SUM, _LARGE_PRODUCT, _LARGE_MATRIX = 16, 30_000, 1024
 
 
 def _reduce(a: Array, start: float, combine: Callable[[Array, Array], Array], axis: Axes) -> Array:
@@ -78,17 +83,38 @@ def peak(*arrays: Array) -> Array:
     return _overall(arrays, -np.inf, _greater, jnp.maximum)
 
 
+def _is_large_and_shared(matrix: Array) -> bool:
+    *stages, rows, columns, width = matrix.shape
+    return bool(stages) and width == 1 and rows * columns >= _LARGE_MATRIX
+
+
 def apply(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`, over any leading axes."""
+    if _is_large_and_shared(matrix):
+        return matrix[..., 0] @ vector
     return total(matrix * vector[..., None, :, :], -2)
 
 
 def apply_transposed(matrix: Array, vector: Array) -> Array:
+    if _is_large_and_shared(matrix):
+        return matrix[..., 0].mT @ vector
     return total(matrix * vector[..., :, None, :], -3)
+
+
+def _library_inner(left: Array, right: Array) -> Array:
+    """With a shared operand, all the instances are one product."""
+    if left.shape[-1] == 1:
+        return jnp.einsum("...ki,...kjw->...ijw", left[..., 0], right)
+    if right.shape[-1] == 1:
+        return transpose(_library_inner(right, left))
+    return jnp.einsum("...kiw,...kjw->...ijw", left, right)
 
 
 def inner(left: Array, right: Array) -> Array:
     """`left.T @ right`."""
+    work = math.prod(left.shape[-3:-1]) * right.shape[-2] * lane_count(left, right)
+    if left.shape[-3] >= _LONG_SUM and work >= _LARGE_PRODUCT:
+        return _library_inner(left, right)
     return total(left[..., :, :, None, :] * right[..., :, None, :, :], -4)
 
 

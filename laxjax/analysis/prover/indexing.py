@@ -134,7 +134,11 @@ def _blur(value: Value, axes: tuple[int, ...]) -> Value:
 
 
 def _indexed_by(indices: Sequence[Value], value: Value) -> Value:
-    return v.chosen_by(v.opaque((), indices), value) if any(i.may(v.VARIES) for i in indices) else value
+    if not any(index.may(v.VARIES) for index in indices):
+        return value
+    chosen, zero = v.chosen_by(v.opaque((), indices), value), value.flags == v.ZERO
+    # A column of zeros in a table is zero whichever row is looked up.
+    return take([chosen, value], zero * zero.size + numbers(zero.shape)) if zero.any() else chosen
 
 
 def _window(shape: tuple[int, ...], starts: Sequence[Value], sizes: Sequence[int]) -> tuple[slice, ...]:
