@@ -12,6 +12,7 @@ from .sets import Ball, Box, Cone, Finite, Polytope, Product, Sphere, Union, del
 from .solvers.admm import ADMM
 from .solvers.gradient import ProjectedGradient
 from .solvers.status import Status
+from .solving.diagnosis import find_misses
 from .solving.entry import solve, value
 from .solving.hamiltonian import hamiltonian, lagrangian
 from .solving.multistart import multistart
@@ -53,6 +54,7 @@ __all__ = [
     "Union",
     "delta_net",
     "feedback",
+    "find_misses",
     "hamiltonian",
     "lagrangian",
     "multistart",

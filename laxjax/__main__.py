@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from . import RK4, Euler, Exact, Nearest, Search, Split, SumUp, solve, synthesize
+from . import RK4, Euler, Exact, Nearest, Search, Split, Status, SumUp, find_misses, solve, synthesize
 from .problems import CATALOGUE
 
 _METHODS: dict[str, Any] = {
@@ -65,6 +65,8 @@ def _run(options: argparse.Namespace) -> int:
     solution, solve_time = _timed(lambda: solve(problem, entry.x0))
     if not solution.ok:
         print(solution.message, file=sys.stderr)
+        if solution.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+            print(*find_misses(problem, solution), sep="\n", file=sys.stderr)
         return 1
     print(
         f"value      {solution.value:.8g} ({'global' if solution.is_global else 'local'} relaxed optimum)",
@@ -73,6 +75,9 @@ def _run(options: argparse.Namespace) -> int:
     plan, plan_time = _timed(lambda: synthesize(problem, solution, method))
     print(f"cost       {plan.cost:.8g} (gap {plan.gap:.3g})")
     print(f"violation  {plan.violation:.3g}{'' if plan.feasible else ' (the plan misses a constraint)'}")
+    for miss in plan.misses:
+        print(f"missed     {miss}")
+    print(f"bound      {plan.lower_bound:.8g}{' (the plan is optimal)' if plan.optimal else ''}")
     print(f"switches   {plan.switches}")
     print(f"time       solve {solve_time}, synthesis {plan_time}")
     if options.plot:

@@ -18,7 +18,8 @@ from .problem.precision import lost_to_rounding
 from .problem.tables import as_array
 from .solvers.solver import Solver
 from .solving.entry import DEFAULT_SOLVER, prepare, report
-from .solving.pipeline import Request, solution_of
+from .solving.pipeline import solution_of
+from .solving.request import Request
 from .solving.solution import Solution
 from .solving.starting import Guess
 

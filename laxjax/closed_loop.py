@@ -18,7 +18,8 @@ from .problem.series import is_series, rows_from, series_in
 from .solvers.solver import Solver
 from .solvers.status import Status
 from .solving.entry import DEFAULT_SOLVER, prepare
-from .solving.pipeline import Request, solution_of
+from .solving.pipeline import solution_of
+from .solving.request import Request
 from .solving.solution import Solution
 from .synthesis import Plan, Search
 from .synthesis.entry import method_after, plan_for

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
+from .problem.labels import Label
+from .solving.indifference import indifferent
+
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
@@ -42,6 +45,10 @@ def _named(solution: Solution, plans: Plans) -> dict[str, Plan]:
     single = np.ndim(solution.status) == 0 and all(np.ndim(plan.cost) == 0 for plan in named.values())
     require(single, "`solution` or a plan is a batch. Pick one with jax.tree.map(lambda a: a[i], ...).")
     return named
+
+
+def _heading(labels: Sequence[Label], symbol: str, index: int) -> str:
+    return str(labels[index]) if labels else f"${symbol}_{{{index + 1}}}$"
 
 
 def _grid(figure: FigureBase | None, rows: int, columns: int) -> tuple[FigureBase, np.ndarray]:
@@ -101,7 +108,7 @@ def states(
             panel.plot(plan.times, plan.states[:, i], color=_COLOURS[index % len(_COLOURS)], label=name)
         if problem.stop != "end":
             panel.axvline(float(solution.stop_time), color="0.6", linewidth=0.8, label=f"{problem.stop} stop")  # type: ignore[arg-type]
-        panel.set_ylabel(f"$x_{{{i + 1}}}$")
+        panel.set_ylabel(_heading(solution.labels.states, "x", i))
     for i, bound in _bounds(problem, solution):
         if i < count:
             panels[i].plot(solution.times, bound, color="#D55E00", linestyle=":", label="bound")
@@ -109,14 +116,28 @@ def states(
     return figure
 
 
-def controls(solution: Solution, plans: Plans = None, *, figure: FigureBase | None = None) -> FigureBase:
-    """The relaxed mean control against the applied one: a row for each component, a column for each plan."""
+def controls(
+    solution: Solution,
+    plans: Plans = None,
+    *,
+    figure: FigureBase | None = None,
+    problem: Problem | None = None,
+) -> FigureBase:
+    """The relaxed mean control against the applied one: a row for each component, a column for each plan.
+
+    Given the `problem`, it leaves out the relaxed mean wherever that mixes values which all do the same.
+    """
     named, count = _named(solution, plans), min(solution.controls.shape[-1], _PANELS)
+    relaxed = (
+        solution.controls
+        if problem is None
+        else np.where(indifferent(problem, solution), np.nan, solution.controls)
+    )
     figure, grid = _grid(figure, count, max(len(named), 1))
     for (i, _), panel in np.ndenumerate(grid):
-        panel.stairs(solution.controls[:, i], solution.times, baseline=None, **_RELAXED)
+        panel.stairs(relaxed[:, i], solution.times, baseline=None, **_RELAXED)
         panel.sharey(grid[i, 0])
-        grid[i, 0].set_ylabel(f"$u_{{{i + 1}}}$")
+        grid[i, 0].set_ylabel(_heading(solution.labels.controls, "u", i))
     for index, (name, plan) in enumerate(named.items()):
         times = np.asarray(plan.times)
         lasting = np.diff(times) > 0
@@ -143,7 +164,7 @@ def compare(problem: Problem, solution: Solution, plans: Plans = None) -> Figure
     width = max(7, 3 * min(n, 4), 4 * len(named))
     figure = plt.figure(figsize=(width, sum(heights)), layout="constrained")
     upper, lower = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
-    controls(solution, named, figure=upper)
+    controls(solution, named, figure=upper, problem=problem)
     states(problem, solution, named, figure=lower)
     return figure
 
@@ -201,13 +222,16 @@ def value_slice(
     along_row = jax.jit(jax.vmap(fields))
     table = np.stack([np.asarray(along_row(row)) for row in tqdm(points, disable=not progress, unit="row")])
     table = np.where(np.isfinite(table[..., :1]), table, np.nan)[..., : 1 + _PANELS]
-    count, labels = table.shape[-1], [f"$x_{{{i + 1}}}$" for i in grids]
+    count, labels = table.shape[-1], [_heading(problem.state_names, "x", i) for i in grids]
     columns = min(count, 3)
     rows = math.ceil(count / columns)
     figure = figure or plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
     for i in range(count):
         panel, field = figure.add_subplot(rows, columns, i + 1), table[..., i]
-        panel.set(xlabel=labels[0], title=f"feedback $u_{{{i}}}$" if i else f"$V(x, {float(t):g})$")
+        panel.set(
+            xlabel=labels[0],
+            title=f"feedback {_heading(problem.control_names, 'u', i - 1)}" if i else f"$V(x, {float(t):g})$",
+        )
         if len(axes) == 1:
             panel.plot(axes[0], field[0], color=_COLOURS[0], drawstyle="steps-mid" if i else "default")
             continue

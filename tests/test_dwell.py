@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scheduling
 from scenarios import base
 
 import laxjax as lj
@@ -80,14 +79,6 @@ def test_a_mode_that_is_cut_into_pieces_is_one_run():
     plan = lj.synthesize(problem, lj.solve(problem, 0.0), lj.SumUp(dwell=lj.Dwell(0, 1, at_most=0.25)))
     on = np.asarray(plan.controls[:, 0] > 0).astype(int)
     assert np.convolve(on, np.ones(3), "valid").max() == 2
-
-
-@pytest.mark.parametrize("name", ["heat_pump", "two_units"])
-def test_the_default_plan_of_a_schedule_is_near_its_optimum(name):
-    problem, x0, params, limits, optimum = getattr(scheduling, name)()
-    plan = lj.synthesize(problem, lj.solve(problem, x0, params), lj.Search(**limits))
-    assert plan.feasible and plan.lower_bound <= optimum
-    assert -1e-9 <= plan.cost / optimum - 1 <= 0.005
 
 
 def test_a_plan_is_optimal_only_beside_a_proved_bound():

@@ -121,7 +121,7 @@ def test_sum_up_does_not_switch_between_tied_gears():
     assert lj.synthesize(*gear(), lj.SumUp()).switches == 1
 
 
-def test_continuous_plans_refuse_a_derivative():
+def test_a_rounding_of_continuous_controls_refuses_a_derivative():
     solution = gear()[1]
     with pytest.raises(TypeError, match="no derivative"):
         jax.grad(lambda bound: lj.synthesize(problems.gear(bound=bound), solution, lj.SumUp()).violation)(0.1)

@@ -14,6 +14,7 @@ import numpy as np
 from ..backend.arrays import Numbers, as_floats, is_concrete, namespace, precise, require
 from ..backend.sizes import MAX_STAGE_ENTRIES, check_size
 from ..problem.frozen import Function
+from ..problem.labels import Labels, check_count
 from ..problem.precision import check_controls, check_grid
 from ..problem.problem import Problem
 from ..problem.schemes import Discrete
@@ -53,6 +54,7 @@ def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]
     entries = (len(problem.times) - 1) * (n + m) ** 2
     check_size("steps * (states + controls)^2", entries, MAX_STAGE_ENTRIES, "Use fewer `times` or states.")
 
+    check_count(problem.state_names, n, "state_names")
     check_grid(problem.times, dtype)
     check_controls(problem.controls, dtype)
 
@@ -95,6 +97,7 @@ def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]
         unbounded=problem.unbounded,
         free_initial=tuple(sorted({index % n for index in problem.free_initial})),
         stop=problem.stop,
+        labels=Labels(problem.state_names, problem.control_names),
     )
     if problem.change_cost is not None or problem.change_constraints:
         changes = _changes(problem, model, binder({"t": t, "before": u, "u": u}))
@@ -197,7 +200,7 @@ class _Binder:
             target.dim == size,
             f"`{name}.fn` returns {size} values but its set has dimension {target.dim}. Make them match.",
         )
-        return TracedConstraint(fn, target, self._cast(item.penalty), target.pinned())
+        return TracedConstraint(fn, target, self._cast(item.penalty), target.pinned(), name)
 
     def _cast(self, tree: Any) -> Any:
         return cast(tree, self.dtype)

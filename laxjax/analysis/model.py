@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import Numbers, is_finite, namespace, nan_aware_max
+from ..problem.labels import Labels
 from ..problem.schemes import Scheme
 from ..problem.terms import is_price, vector_norm
 from ..sets import Box, Set, factors
@@ -43,6 +44,8 @@ class TracedConstraint(eqx.Module):
     penalty: Numbers | None
     #: The components that the set pins to one value.
     pinned: tuple[bool, ...] = eqx.field(static=True)
+    #: Where it stands in the problem.
+    name: str = eqx.field(static=True)
 
     def distance(self, *args: Array) -> Scalar:
         return self.set.distance(self.fn(*args))
@@ -96,6 +99,7 @@ class Model(eqx.Module):
     unbounded: tuple[int, ...] = eqx.field(static=True)
     free_initial: tuple[int, ...] = eqx.field(static=True)
     stop: str = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
     #: The node at which the problem ends, if that is not the last.
     horizon: Int[Array, ""] | None = None
     #: If set, `controls` holds cells of the stated set, and the methods take those. The functions do not.

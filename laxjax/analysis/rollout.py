@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..backend.arrays import nan_aware_max, precise
 from .allowances import ByConstraint, allowances_along, excess
+from .misses import worst_misses
 from .model import Model, distances, penalty
 
 
@@ -22,6 +23,8 @@ class Path(NamedTuple):
     #: By how many allowances the path misses, and the first state does by itself. None without allowances.
     excess: Float[Array, ""] | None
     first_excess: Float[Array, ""] | None
+    #: When each hard constraint is missed most, and by how much. None without allowances.
+    misses: Float[Array, "2 count"] | None
 
 
 class StepTerms(NamedTuple):
@@ -143,17 +146,16 @@ def rollout(
     # Under "end" the last node is the only candidate.
     chosen, ending = (0, 0) if model.stop == "end" else (stop, last)
     reached = jnp.arange(len(times)) <= last
-    on_steps = jnp.where(reached[1:, None], jnp.concatenate([terms.mixed, terms.change], 1), 0)
-    misses = (
+    found = ByConstraint(
         jnp.where(reached[:, None], path, 0),
-        on_steps,
-        terminal[ending],
-        boundary[ending],
-        jnp.zeros(1, x0.dtype),
+        *(jnp.where(reached[1:, None], own, 0) for own in (terms.mixed, terms.change)),
+        terminal[ending][None],
+        boundary[ending][None],
     )
-    violation = nan_aware_max(jnp.concatenate([a.reshape(-1) for a in misses]))
+    violation = nan_aware_max(jnp.concatenate([*(a.reshape(-1) for a in found), jnp.zeros(1, x0.dtype)]))
     defined = (jnp.isfinite(states).all(1) | ~reached).all() & ~jnp.isnan(costs[chosen])
     violation = jnp.where(defined, violation, jnp.nan)
-    return Path(
-        states, costs[chosen], violation, stop, None if missed is None else missed[ending], first_excess
-    )
+    if allowances is None or missed is None:
+        return Path(states, costs[chosen], violation, stop, None, None, None)
+    worst = worst_misses(found, allowances, jnp.asarray(times), last)
+    return Path(states, costs[chosen], violation, stop, missed[ending], first_excess, worst)

@@ -24,7 +24,8 @@ if jaxlib.__version__.startswith("0.10."):  # A later XLA has no such choice.
     _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
-def _is_eager() -> bool:
+def is_eager() -> bool:
+    """Whether no transformation is tracing the call."""
     state = get_opaque_trace_state()
     with jax.core.eval_context():
         return state == get_opaque_trace_state()
@@ -38,7 +39,7 @@ def light(function: F, static: Sequence[str] = ()) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (quick if _is_eager() and jax.default_backend() == "cpu" else traced)(*args, **kwargs)
+        return (quick if is_eager() and jax.default_backend() == "cpu" else traced)(*args, **kwargs)
 
     return cast(F, call)
 

@@ -160,8 +160,8 @@ def structure_with_copies(structure: Structure, copies: Copies) -> Structure:
     return dataclasses.replace(structure, separable=False, affine=False, quadratic=False, sparsity=sparsity)
 
 
-def with_copies(stage: Stage) -> Copied | None:
-    """None where the problem is not smooth in its curved controls, or has too many modes."""
+def suits_copies(stage: Stage) -> bool:
+    """False where the problem is not smooth in its curved controls, or has too many modes."""
     structure, parts = stage.structure, factors(stage.model.controls)
     controls = structure.controls
     counts = [
@@ -169,11 +169,16 @@ def with_copies(stage: Stage) -> Copied | None:
     ]
     rough = structure.kinked or structure.kinked_constraints
     if rough or stage.availability is not None or len(counts) * max(counts) > _MOST_VERTICES:
-        return None
-    copies = Copies(stage.model, structure)
-    if len(copies.variables) > _MOST_VARIABLES or max(counts) > controls.replaceable:
-        return None
-    structure = structure_with_copies(structure, copies)
+        return False
+    return bool(
+        len(Copies(stage.model, structure).variables) <= _MOST_VARIABLES
+        and max(counts) <= controls.replaceable
+    )
+
+
+def with_copies(stage: Stage) -> Copied:
+    copies = Copies(stage.model, stage.structure)
+    structure = structure_with_copies(stage.structure, copies)
     vertices = copies.vertices(copies.near(jnp.add(*stage.model.control_bounds()) / 2))
     return Copied(stage.model, stage.x0, vertices, stage.smoothing, structure, stage.checks_start, None)
 

@@ -6,6 +6,7 @@ bounds the value's error.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -101,7 +102,13 @@ def _examined(
 
 
 def _round(
-    stage: Stage, solver: Solver, initial: Start, seed: Result | None, sample: Sample, loop: _Loop
+    stage: Stage,
+    solver: Solver,
+    initial: Start,
+    seed: Result | None,
+    sample: Sample,
+    loop: _Loop,
+    solves: bool = True,
 ) -> _Loop:
     stage = dataclasses.replace(stage, vertices=loop.offered)
     tol = jnp.array(solver.tolerance(stage.x0.dtype), stage.x0.dtype)
@@ -119,10 +126,18 @@ def _round(
     )
     if seed is None and initial.fallbacks is not None:
         start = dataclasses.replace(start, fallbacks=initial.fallbacks)
-    result = optimise(stage, solver, start)
+    if solves or seed is None:
+        result = optimise(stage, solver, start)
+    else:
+        result = seed._replace(
+            steps=0 * seed.steps, convex=jnp.array(stage.structure.affine and stage.structure.convex)
+        )
     if seed is not None:
         result = either(seeded, seed._replace(steps=result.steps, convex=result.convex), result)
-    vertices, weights, gains, blocked = _examined(stage, solver, sample, start, result)
+    if solves:
+        vertices, weights, gains, blocked = _examined(stage, solver, sample, start, result)
+    else:
+        (vertices, weights, gains), blocked = _priced(stage, sample, result.point, 1.0), jnp.array(False)
     # The seed's gap knows nothing of the other vertices.
     gains = jnp.where(seeded, gains[:, 1], gains[:, 0])
 
@@ -148,11 +163,8 @@ def _round(
     return _Loop(best, mixed, good | kept, following, vertices, result.status == Status.SOLVED, count)
 
 
-def _seeded(
-    stage: Stage, solver: Solver, initial: Start, copied: Copied, start: Start
-) -> tuple[Stage, Start, Result]:
-    """Solves the stage with copies. If that succeeds, its optimum is the first round's result."""
-    seed = optimise(copied, solver, start)
+def _over_columns(stage: Stage, initial: Start, copied: Copied, seed: Result) -> tuple[Stage, Start, Result]:
+    """If the stage with copies was solved, its optimum is the first round's result."""
     vertices, point = as_columns(stage, copied, seed.point)
     vertices, point = either(seed.status == Status.SOLVED, (vertices, point), (stage.vertices, initial.point))
     return (
@@ -163,19 +175,23 @@ def _seeded(
 
 
 def refine(
-    stage: Stage, solver: Solver, initial: Start, copied: tuple[Copied, Start] | None
+    stage: Stage, solver: Solver, initial: Start, copied: tuple[Copied, Result] | None, solves: bool = True
 ) -> tuple[Result, Array]:
-    """Solves a stage with vertices of its own on every step. Returns the result and those that it mixes."""
+    """Solves a stage with vertices of its own on every step. Returns the result and those that it mixes.
+
+    `copied` is the stage with copies and its result. Unless it `solves`, it only prices that result, and the
+    status is `SOLVED` only if no round is needed.
+    """
     seed = None
     if copied is not None:
-        stage, initial, seed = _seeded(stage, solver, initial, *copied)
+        stage, initial, seed = _over_columns(stage, initial, *copied)
     sample = dense_sample(stage, Region(stage))
     none, no = jnp.zeros((), jnp.int32), jnp.array(False)
     errors = Errors.unknown(stage.x0[0])
     first = Result(initial.point, errors, initial.status, none if seed is None else seed.steps, no)
-    loop = lax.while_loop(
-        lambda loop: loop.result.status == RUNNING,
-        lambda loop: _round(stage, solver, initial, seed, sample, loop),
-        _Loop(first, stage.vertices, no, initial.point, stage.vertices, no, none),
+    advance = functools.partial(_round, stage, solver, initial, seed, sample, solves=solves)
+    loop = _Loop(first, stage.vertices, no, initial.point, stage.vertices, no, none)
+    loop = (
+        lax.while_loop(lambda loop: loop.result.status == RUNNING, advance, loop) if solves else advance(loop)
     )
     return loop.result, jnp.where(jnp.isfinite(loop.vertices), loop.vertices, 0)

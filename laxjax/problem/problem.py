@@ -1,6 +1,6 @@
 """An optimal control problem, as the user states it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import numpy as np
 from ..backend.arrays import Numbers, as_floats, is_concrete, is_finite, require
 from ..sets import Box, Set, factors
 from .frozen import as_function
+from .labels import Label, as_labels, check_count
 from .schemes import Discrete, Euler, Scheme
 from .terms import Constraint, Cost, as_cost
 
@@ -40,6 +41,9 @@ class Problem(eqx.Module):
         boundary_constraints: `Constraint`s in `(x_first, x_last, p)`.
         stop: with `J_k` the running cost up to node `k` plus the terminal cost there, "end" minimises the
             last, "best" the least and "worst" the greatest. Under "best" constraints hold up to the stop.
+        state_names: a name for each state, for figures and tables; or a dictionary from each name to its
+            unit.
+        control_names: the same for each component of the control.
     """
 
     dynamics: Callable
@@ -58,6 +62,8 @@ class Problem(eqx.Module):
     free_initial: tuple[int, ...] = eqx.field(static=True)
     boundary_constraints: tuple[Constraint, ...]
     stop: str = eqx.field(static=True)
+    state_names: tuple[Label, ...] = eqx.field(static=True)
+    control_names: tuple[Label, ...] = eqx.field(static=True)
     #: The components of the control that have an infinite bound. It stays known when the bounds are traced.
     unbounded: tuple[int, ...] = eqx.field(static=True, init=False)
 
@@ -80,6 +86,8 @@ class Problem(eqx.Module):
         free_initial: int | Sequence[int] = (),
         boundary_constraints: Constraint | Sequence[Constraint] = (),
         stop: str = "end",
+        state_names: Sequence[str] | Mapping[str, str] | None = None,
+        control_names: Sequence[str] | Mapping[str, str] | None = None,
     ):
         if not isinstance(controls, Set):
             raise TypeError(f"`controls` is a {type(controls).__name__}. Pass a set, such as Finite([0, 1]).")
@@ -105,6 +113,14 @@ class Problem(eqx.Module):
         self.stop = stop
         require(
             isinstance(stop, str) and stop in _STOPS, f"`stop` is {stop!r}. Pass 'end', 'best' or 'worst'."
+        )
+        self.state_names = as_labels(state_names, "state_names")
+        self.control_names = as_labels(control_names, "control_names")
+        check_count(self.control_names, controls.dim, "control_names")
+        headings = ["instance", "time", *map(str, self.state_names + self.control_names)]
+        require(
+            len(set(headings)) == len(headings),
+            "A name is used twice, or is 'time' or 'instance'. Rename it.",
         )
         if final_time is not None:
             self._check_final_time(final_time)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..problem import Problem
 from .convex import bryson_denham, gear, hold, hopf_lax, masses, minimum_fuel, vehicle
+from .energy import battery, inverter, unit_commitment
 from .flight import formation, landing
 from .nonlinear import catalyst, double_tank, egerstedt, fishing, obstacle
 
@@ -29,6 +30,9 @@ CATALOGUE: dict[str, Entry] = {
         (vehicle, [1.2, 1.6], "steer at unit speed towards a goal"),
         (formation, [0, 1, 0, 0, -1.5, 0, 0, 0.2, 0.5, -1.5, 0.1, 0], "three craft with on-off thrusters"),
         (landing, [60, -20, 100, 4, 6, -18], "powered descent with a thrust floor and a glide slope"),
+        (battery, [5, 0], "a home battery under a tariff with a peak charge"),
+        (unit_commitment, [0], "three plants with start-up costs meet a demand"),
+        (inverter, [17, -1.5], "a three-level inverter tracks a current"),
         (fishing, [0.5, 0.7], "Lotka-Volterra fishing (nonlinear)"),
         (egerstedt, [0.5, 0.5], "switch among three linear systems (nonlinear)"),
         (double_tank, [2, 2], "track a level with a two-position valve (nonlinear)"),

@@ -31,7 +31,8 @@ _TEXT = {
     Status.SOLVED: ("The optimality conditions hold to the tolerance.", "Nothing to do."),
     Status.INFEASIBLE: (
         "No relaxed trajectory from this state meets the constraints.",
-        "Widen the constraints, lengthen the horizon, or soften a Constraint with `penalty`.",
+        "`find_misses(problem, solution)` says which are missed, when, and by how much. Widen the "
+        "constraints, lengthen the horizon, or soften a Constraint with `penalty`.",
     ),
     Status.MAX_STEPS: (
         "The solver ran out of steps before it reached the tolerance.",
@@ -50,7 +51,8 @@ _TEXT = {
     ),
     Status.LOCALLY_INFEASIBLE: (
         "The local method ended where it cannot reduce the constraint violation. A solution may still exist.",
-        "Try another `guess` or `multistart`, or soften a Constraint with `penalty`.",
+        "`find_misses(problem, solution)` says which constraints are missed. Try another `guess` or "
+        "`multistart`, or soften a Constraint with `penalty`.",
     ),
     Status.NONSMOOTH: (
         "The solver did not converge, and a function has a kink that Newton steps cannot cross.",

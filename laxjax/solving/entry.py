@@ -16,7 +16,8 @@ from ..relaxation.preparation import stage_of
 from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
-from .pipeline import Request, solution_of, value_and_status
+from .pipeline import solution_of, value_and_status
+from .request import Request
 from .solution import Solution
 from .starting import Guess, check_warm_start
 

@@ -19,7 +19,8 @@ from ..problem.schemes import Discrete
 from ..relaxation.stage import Stage
 from ..sets import Box
 from .entry import prepare, report
-from .pipeline import Request, value_and_status
+from .pipeline import value_and_status
+from .request import Request
 
 
 def _arguments(

@@ -9,8 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import is_concrete
 from ..problem import Frozen
+from ..problem.labels import Labels
 from ..problem.pickles import restore
 from ..solvers.status import Status
+from .table import as_columns
 
 
 class Carried(NamedTuple):
@@ -81,12 +83,14 @@ class Solution(eqx.Module):
     carried: Carried
     groups: int = eqx.field(static=True)
     stop_time: Float[Array, ""] | None = None
+    labels: Labels = eqx.field(static=True, default=Labels())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        restore(self, state)
+        restore(self, {"labels": Labels()} | state)
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the status is `SOLVED`."""
         return jnp.asarray(self.status) == Status.SOLVED
 
     @property
@@ -94,6 +98,13 @@ class Solution(eqx.Module):
         """What each status present means, and what to do about it. Not available under `jit`."""
         codes = map(Status, np.unique(self.status))
         return "\n".join(f"{code.name}: {code.message} {code.remedy}" for code in codes)
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """The time, the states and the mean controls at each node, as `pandas.DataFrame` takes them.
+
+        The controls are NaN at the last node. A batch also has the column "instance".
+        """
+        return as_columns(self.times, self.states, self.controls, self.labels)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or not is_concrete(self.status, self.value):

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..analysis.misses import Miss, constraint_names, listed
 from ..analysis.model import Model
 from ..analysis.rollout import rollout
-from ..backend.arrays import Numbers, is_concrete, nan_aware_max, safe_norm
+from ..backend.arrays import Numbers, is_concrete, nan_aware_max, require, safe_norm
+from ..problem.labels import Labels
 from ..problem.pickles import restore
 from ..relaxation.stage import Stage
+from ..solving.table import as_columns
 from .judging import OPTIMAL, Findings
 from .mixture import Mixture
 from .restriction import Restriction
@@ -56,15 +59,58 @@ class Plan(eqx.Module):
     stop_time: Float[Array, ""] | None = None
     lower_bound: Float[Array, ""] | float = -math.inf
     optimal: Bool[Array, ""] | bool = False
+    #: What `misses` lists: a time and an amount for each hard constraint, and their names.
+    worst_misses: Float[Array, "2 count"] | None = None
+    constraint_names: tuple[str, ...] = eqx.field(static=True, default=())
+    labels: Labels = eqx.field(static=True, default=Labels())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         shape = np.shape(state["cost"])
-        restore(self, {"lower_bound": np.full(shape, -np.inf), "optimal": np.zeros(shape, bool)} | state)
+        unproved = {"lower_bound": np.full(shape, -np.inf), "optimal": np.zeros(shape, bool)}
+        restore(self, unproved | {"worst_misses": None, "constraint_names": (), "labels": Labels()} | state)
 
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the plan is feasible and within the tolerance."""
         return self.feasible & self.within_tolerance
+
+    @property
+    def misses(self) -> list[Miss]:
+        """The `constraint`, `time` and `amount` of each constraint's worst miss. Not under `jit`."""
+        require(
+            is_concrete(self) and np.ndim(self.cost) == 0,
+            "The plan is traced or a batch. Pick one, outside `jit`.",
+        )
+        return [] if self.worst_misses is None else listed(self.constraint_names, self.worst_misses)
+
+    @property
+    def message(self) -> str:
+        """What the plan misses, or how near it is to optimal. For one plan, outside `jit`."""
+        lines = list(map(str, self.misses))
+        if not np.isfinite(self.cost):
+            lines = [
+                "There is no plan: the solve failed, a limit on switching is broken, or it is not finite."
+            ]
+        elif not self.within_tolerance:
+            lines.append(
+                f"The plan strays {float(self.deviation):.4g} from the relaxed path, beyond `tolerance`."
+            )
+        if self.lower_bound == np.inf:
+            lines.append("It is proved that no plan meets the constraints and the limits.")
+        elif self.optimal:
+            lines.append("The plan is feasible, and proved optimal.")
+        elif self.feasible:
+            known = (
+                f"None costs less than {float(self.lower_bound):.6g}."
+                if np.isfinite(self.lower_bound)
+                else ""
+            )
+            lines.append(f"The plan is feasible, at a cost of {float(self.cost):.6g}. {known}".strip())
+        return "\n".join(lines) or "The plan misses a constraint."
+
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """As `Solution.to_columns`, with the controls that are applied."""
+        return as_columns(self.times, self.states, self.controls, self.labels)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.cost) or not is_concrete(self):
@@ -162,4 +208,7 @@ def plan_of(model: Model, mixture: Mixture, method: Method, schedule: Schedule, 
         stop_time=times[path.stop],
         lower_bound=lower_bound,
         optimal=feasible & (lower_bound >= cost - room),
+        worst_misses=jax.lax.stop_gradient(jnp.where(valid, jnp.asarray(path.misses), 0)),
+        constraint_names=constraint_names(model),
+        labels=model.labels,
     )

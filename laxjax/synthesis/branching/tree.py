@@ -13,7 +13,7 @@ from ...backend.arrays import either
 from ...backend.staging import light, repeat
 from ...relaxation.qp import QuadraticProgram
 from ...solvers.records import Result
-from ...solving.pipeline import posed
+from ...solving.eager import posed
 from ..judging import Findings, Judge, Trial, best_of
 from ..mixture import negligible
 from ..restriction import Restriction, is_continuous

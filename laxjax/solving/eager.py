@@ -1,0 +1,66 @@
+"""An eager call solves in steps that are compiled apart.
+
+So an edited problem, and synthesis, reuse the convex solver, and a step that is not reached is never
+compiled.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..backend.arrays import is_concrete
+from ..backend.staging import is_eager, light
+from ..columns.copies import suits_copies
+from ..relaxation.expansion import expand
+from ..relaxation.qp import QuadraticProgram
+from ..relaxation.stage import Stage
+from ..solvers.nonlinear.optimise import as_trajectory
+from ..solvers.records import Result, Start
+from ..solvers.solver import solve_program
+from ..solvers.status import RUNNING, Status
+from .request import Request, is_wanted
+from .solution import Solution
+from .starting import Guess, begin
+from .starts import Solved, best_of_starts
+
+
+@light
+def posed(
+    stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None
+) -> tuple[QuadraticProgram, Start]:
+    """The start of a solve, and the stage's expansion there."""
+    start = begin(stage, valid, guess, warm)
+    return expand(stage, start.point), start
+
+
+@light
+def _as_solved(stage: Stage, start: Start, convex: Array | None, result: Result) -> Solved:
+    return Solved(as_trajectory(stage, start.point, convex, result), None, start.status)
+
+
+def _as_one_program(request: Request) -> Solved:
+    valid = is_wanted(request.wanted, request.params)
+    program, start = posed(request.stage, valid, request.guess, request.warm_start)
+    start = dataclasses.replace(start, verbose=request.verbose)
+    return _as_solved(request.stage, start, program.convex, solve_program(request.solver, program, start))
+
+
+_optimised = jax.jit(best_of_starts, static_argnames="refines")
+
+
+def solved_eagerly(request: Request) -> Solved | None:
+    """None if the request is traced, or is better compiled whole."""
+    stage = request.stage
+    if request.rivals or stage.model.stop == "best" or not (is_eager() and is_concrete(request)):
+        return None
+    if not stage.structure.controls.replaceable:
+        return _as_one_program(request) if stage.structure.quadratic else None
+    if request.warm_start is not None or not request.solver.is_second_order or not suits_copies(stage):
+        return None
+    first = _optimised(request, refines=False)
+    finished = (
+        np.asarray(first.result.status) == Status.SOLVED and np.asarray(first.status_at_start) == RUNNING
+    )
+    return first if finished else _optimised(request, first.seed)

@@ -1,0 +1,50 @@
+"""A call of `solve`, once it is checked and traced."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.arrays import Numbers, all_finite
+from ..backend.staging import light
+from ..problem import Frozen
+from ..problem.series import is_series
+from ..relaxation.stage import Stage
+from ..solvers.solver import Solver
+from .solution import Solution
+from .starting import Guess
+
+
+class Request(eqx.Module):
+    stage: Stage
+    params: Frozen
+    solver: Solver
+    #: What the cast to single precision took from `x0`; None in double precision.
+    lost: Numbers | None
+    guess: Guess | None
+    warm_start: Solution | None
+    verbose: bool = eqx.field(static=True)
+    #: Further starts, each along a leading axis, of which the best solved one wins.
+    rivals: tuple[Guess, ...] = ()
+    #: False for an instance that only fills a batch, and is dismissed at once.
+    wanted: Array | bool = True
+
+
+def _are_valid(params: Frozen) -> Array:
+    """Parameters must be finite, but a series may hold infinities, to rule a mode out or to lift a limit."""
+
+    def clipped(leaf: Any) -> Any:
+        return (
+            jnp.where(jnp.isinf(leaf.values), 0, leaf.values)
+            if is_series(leaf) and eqx.is_inexact_array(leaf.values)
+            else leaf
+        )
+
+    return all_finite(jax.tree.map(clipped, params.thaw(), is_leaf=is_series))
+
+
+@light
+def is_wanted(wanted: Array | bool, params: Frozen) -> Array:
+    return wanted & _are_valid(params)

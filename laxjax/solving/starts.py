@@ -1,0 +1,88 @@
+"""Optimises from each start and up to each stop, and keeps the best."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..columns.copies import suits_copies, with_copies
+from ..columns.generation import refine
+from ..solvers.nonlinear.optimise import optimise
+from ..solvers.records import Result, Start
+from ..solvers.status import Status
+from .request import Request, is_wanted
+from .solution import Solution
+from .starting import Guess, begin, begin_copied, with_columns
+from .stopping_node import best_node
+
+
+class _Prepared(NamedTuple):
+    start: Start
+    #: Where vertices are refined: the first ones, and the start of the stage with copies if there is one.
+    vertices: Array | None
+    copied: Start | None
+
+
+class Solved(NamedTuple):
+    result: Result
+    #: The vertices that it mixes, if they were refined.
+    refined: Array | None
+    status_at_start: Array
+    #: The result of the stage with copies, if there is one.
+    seed: Result | None = None
+
+
+def best_of_starts(request: Request, seed: Result | None = None, refines: bool = True) -> Solved:
+    """`seed` is that of an earlier call, which did not refine and found that it must."""
+    stage, warm = request.stage, request.warm_start
+    curved = bool(stage.structure.controls.replaceable)
+    valid = is_wanted(request.wanted, request.params)
+
+    copied = with_copies(stage) if curved and request.solver.is_second_order and suits_copies(stage) else None
+
+    def prepared(guess: Guess | None, warm: Solution | None) -> _Prepared:
+        own = with_columns(stage, guess, warm) if curved else stage
+        start = dataclasses.replace(begin(own, valid, guess, warm), verbose=request.verbose)
+        first = None if copied is None else begin_copied(copied, own, start, guess, warm)
+        return _Prepared(start, own.vertices if curved else None, first)
+
+    def run(start: Start, vertices: Array | None, first: Start | None) -> Solved:
+        if vertices is None:
+            return Solved(optimise(stage, request.solver, start), None, start.status)
+        own = dataclasses.replace(stage, vertices=vertices)
+        if copied is None or first is None:
+            return Solved(*refine(own, request.solver, start, None), start.status)
+        found = optimise(copied, request.solver, first) if seed is None else seed
+        return Solved(*refine(own, request.solver, start, (copied, found), refines), start.status, found)
+
+    first = prepared(request.guess, warm)
+    if not request.rivals:
+        return run(*first)
+
+    def alone(found: _Prepared) -> _Prepared:
+        """Rivals stand in for the fallbacks."""
+        copy = found.copied and dataclasses.replace(found.copied, fallbacks=None)
+        return found._replace(start=dataclasses.replace(found.start, fallbacks=None), copied=copy)
+
+    def prepared_cold(guess: Guess) -> _Prepared:
+        found = alone(prepared(guess, None))
+        if warm is None:
+            return found
+        return found._replace(start=dataclasses.replace(found.start, warm=jnp.array(False)))
+
+    starts = [jax.tree.map(lambda a: a[None], alone(first)), *map(jax.vmap(prepared_cold), request.rivals)]
+    found = jax.vmap(run)(*jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *starts))
+    winner = jnp.argmin(jnp.where(found.result.status == Status.SOLVED, found.result.errors.value, jnp.inf))
+    return jax.tree.map(lambda a: a[winner], found)
+
+
+def best_of_stops(request: Request) -> tuple[Solved, Array]:
+    def until(node: Array) -> Solved:
+        return best_of_starts(dataclasses.replace(request, stage=request.stage.until(node)))
+
+    found = jax.vmap(until)(jnp.arange(request.stage.steps + 1))
+    node, decided = best_node(found.result)
+    best = jax.tree.map(lambda a: a[node], found)
+    return best._replace(result=best.result._replace(convex=best.result.convex & decided)), node
