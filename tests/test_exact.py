@@ -85,13 +85,13 @@ def test_many_nodes_together_under_jit_and_vmap_and_a_budget_that_ends():
 
 @slow
 def test_a_kink_that_stops_the_solve_leaves_a_plan_and_no_proof():
-    problem = base(6, running_cost=lambda t, x, u, p: jnp.sqrt(jnp.abs(x[0] - 0.05)))
+    problem = base(6, running_cost=lambda t, x, u, p: jnp.abs(x[0] - 0.05))
     solution = jax.jit(lambda x0: lj.solve(problem, x0))(0.3)
     assert solution.status == lj.Status.NONSMOOTH
     plan = lj.synthesize(problem, solution, lj.Exact())
     moves = np.array(list(itertools.product([-1, 1], repeat=6))) / 6
     assert plan.feasible and plan.lower_bound == -np.inf and not plan.optimal
-    assert plan.cost == pytest.approx(np.sqrt(np.abs(0.25 + moves.cumsum(1) - moves)).mean(1).min())
+    assert plan.cost == pytest.approx(np.abs(0.25 + moves.cumsum(1) - moves).mean(1).min())
 
 
 def test_propagation_keeps_every_sequence_that_meets_the_limits_and_no_single_one_that_breaks_them():
@@ -146,9 +146,7 @@ def test_a_plan_with_continuous_controls_has_the_derivative_of_the_solve_that_re
 
     numbers, direction = jnp.array([2.6, 1.0, 0.3]), jnp.array([1.0, 0.7, -0.4])
     found = jax.jit(lambda numbers: jax.jvp(figures, (numbers,), (direction,)))(numbers)
-    np.testing.assert_allclose(
-        found, jax.jvp(expected, (numbers,), (direction,)), atol=1e-6 if power == 1 else 2e-3
-    )
+    np.testing.assert_allclose(found, jax.jvp(expected, (numbers,), (direction,)), atol=1e-6)
 
 
 @pytest.mark.parametrize("settings", [{"gap": -1}, {"gap": np.nan}, {"max_nodes": 1.5}, {"max_nodes": -1}])

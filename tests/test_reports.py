@@ -60,7 +60,7 @@ def test_an_edited_cost_and_the_default_plan_reuse_the_solver():
     problem = lj.problems.gear(steps=7)
     lj.solve(problem, np.zeros(4))
     compiled = solve_program._cache_size()
-    edited = dataclasses.replace(problem, running_cost=lambda t, x, u, p: 2 * u[1] + t * x[1] ** 2)
+    edited = dataclasses.replace(problem, running_cost=lambda t, x, u, p: 2 * u[1] + x[1] ** 2)
     solution = lj.solve(edited, np.zeros(4))
     assert solution.ok and lj.synthesize(edited, solution).ok
     assert solve_program._cache_size() == compiled

@@ -148,7 +148,8 @@ def rollout(
     reached = jnp.arange(len(times)) <= last
     found = ByConstraint(
         jnp.where(reached[:, None], path, 0),
-        *(jnp.where(reached[1:, None], own, 0) for own in (terms.mixed, terms.change)),
+        jnp.where(reached[1:, None], terms.mixed, 0),
+        jnp.where(reached[1:, None], terms.change, 0),
         terminal[ending][None],
         boundary[ending][None],
     )

@@ -44,7 +44,7 @@ def light(function: F, static: Sequence[str] = ()) -> F:
     return cast(F, call)
 
 
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+def when(condition: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
     if is_concrete(condition):
         return compute() if condition else otherwise
     return lax.cond(condition, compute, lambda: otherwise)

@@ -23,7 +23,7 @@ class Constraint(eqx.Module):
 
     Under a problem's `constraints`, a function that cannot be called with three arguments also gets the
     control: `fn(t, x, u, p)`. With a `penalty` the constraint is soft: `penalty` times the distance to the
-        set joins the cost.
+    set joins the cost.
     """
 
     fn: Callable

@@ -44,7 +44,7 @@ class _Split(NamedTuple):
 def _split(program: QuadraticProgram) -> _Split:
     n, rank = program.state_size, program.moment_size
     presolved = np.isin(np.arange(n), program.presolved)
-    felt = program.links.mask[~presolved, n : n + rank].any(0) | program.has_signals
+    felt = (program.links.mask[~presolved, n : n + rank].sum(0) > 0) | program.has_signals
     # A program needs a moment, so one is kept even if none is felt.
     felt[0] |= not felt.any()
     return _Split(*map(np.flatnonzero, (~presolved, presolved, felt, ~felt)))

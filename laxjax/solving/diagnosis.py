@@ -1,6 +1,7 @@
 """`find_misses`: why a problem has no solution."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +25,14 @@ _SOLVED_MISS = 100
 def _softened(problem: Problem) -> Problem:
     """With no cost but the distances of the hard constraints from their sets."""
     kinds = ("constraints", "terminal_constraints", "change_constraints", "boundary_constraints")
-    soft = {
+    soft: dict[str, Any] = {
         kind: [Constraint(item.fn, item.set, 1.0) for item in getattr(problem, kind) if item.penalty is None]
         for kind in kinds
     }
     stop = "best" if problem.stop == "best" else "end"
     return dataclasses.replace(
         problem, running_cost=None, terminal_cost=None, change_cost=None, stop=stop, **soft
-    )  # type: ignore[arg-type]
+    )
 
 
 def _mixed_distances(model: Model, t: Array, x: Array, weights: Array, vertices: Array) -> Array:
@@ -51,7 +52,7 @@ def _mixed_distances(model: Model, t: Array, x: Array, weights: Array, vertices:
 @light
 def _worst_along(model: Model, nearest: Solution) -> Array:
     times, states, controls, steps = nearest.times, nearest.states, nearest.controls, len(nearest.controls)
-    last = (times < nearest.stop_time).sum() if model.stop == "best" else jnp.asarray(steps)
+    last = (times < jnp.asarray(nearest.stop_time)).sum() if model.stop == "best" else jnp.asarray(steps)
     weights = nearest.weights.reshape(steps, nearest.groups, -1)
     vertices = jnp.broadcast_to(nearest.vertices, (steps, *nearest.vertices.shape[-2:])).reshape(
         *weights.shape, -1

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.arrays import is_concrete
+from ..backend.arrays import Numbers, is_concrete
 from ..backend.staging import is_eager, light
 from ..columns.copies import suits_copies
 from ..relaxation.expansion import expand
@@ -28,7 +28,7 @@ from .starts import Solved, best_of_starts
 
 @light
 def posed(
-    stage: Stage, valid: Array, guess: Guess | None, warm: Solution | None
+    stage: Stage, valid: Numbers, guess: Guess | None, warm: Solution | None
 ) -> tuple[QuadraticProgram, Start]:
     """The start of a solve, and the stage's expansion there."""
     start = begin(stage, valid, guess, warm)

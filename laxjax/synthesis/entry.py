@@ -108,9 +108,9 @@ def _synthesized(
         model, solution, restriction, roles, method.searches, method.chooses_cells
     )
     if method.searches:
-        arguments = (method, mixture, restriction)
-        fixed, *rest = arguments if is_concrete(arguments) else lax.stop_gradient(arguments)
-        schedule = fixed.schedule(*rest)
+        given = (method, mixture, restriction)
+        search, fixed, fixed_restriction = given if is_concrete(given) else lax.stop_gradient(given)
+        schedule = search.schedule(fixed, fixed_restriction)
     else:
         schedule = _rounded(mixture, method)
     return _finished(model, mixture, method, restriction, schedule)

@@ -114,4 +114,4 @@ def _figures(tree: Tree) -> tuple[Array, Array, Array]:
 def _show(bar: tqdm, tree: Tree) -> None:
     solved, cost, bound = map(np.asarray, _figures(tree))
     bar.set_postfix_str(f"best {cost:.7g}, bound {bound:.7g}", refresh=False)
-    bar.update(min(int(solved), bar.total) - bar.n)
+    bar.update(int(solved) - bar.n)

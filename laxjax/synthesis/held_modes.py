@@ -1,4 +1,6 @@
-"""The derivative of a plan's continuous controls: that of the solve which is left once its modes are held."""
+"""The solve that is left once a plan's modes are held. It settles the plan's continuous controls, and gives
+their derivative.
+"""
 
 import dataclasses
 from typing import Any
@@ -8,16 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..backend.arrays import precise
+from ..backend.arrays import either, precise
 from ..columns.held import held_in_modes
 from ..derivatives.implicit import along, optimal_point
 from ..relaxation.stage import Stage
 from ..solvers.nonlinear.optimise import optimise
+from ..solvers.records import Result
 from ..solvers.status import Status
 from ..solving.starting import Guess, begin
 from .branching.choices import members_of
 from .branching.subproblems import SOLVER, restricted_stage
-from .judging import Trial
+from .judging import Findings, Judge, Trial
 from .mixture import negligible
 from .modes import Modes
 
@@ -33,6 +36,24 @@ def _held(stage: Stage, modes: Modes, trial: Trial) -> Stage:
     return restricted_stage(stage, jnp.take_along_axis(members, trial.sequence[:, :, None, None], 3)[..., 0])
 
 
+def _solved(held: Stage, trial: Trial, wanted: Array) -> Result:
+    guess = Guess(trial.states, trial.controls[:, : held.model.stated.controls.dim])
+    return optimise(held, SOLVER, dataclasses.replace(begin(held, wanted, guess, None), fallbacks=None))
+
+
+@jax.jit
+def settled(judge: Judge, stage: Stage, found: Findings) -> Findings:
+    """Polishing draws its vertices in by steps, and so only comes near the optimum within curved modes."""
+    modes, best = judge.mixture.modes, found.best
+    held = _held(stage, modes, best)
+    point = _solved(held, best, best.faults[0] == 0).point
+    controls = jax.vmap(modes.project)(held.mean_controls(point), best.sequence)
+    trial = judge.trial(
+        controls, start=point.states[0, : len(stage.x0)] if stage.model.free_initial else None
+    )
+    return found._replace(best=either(trial.beats(best), trial, best))
+
+
 @jax.custom_jvp
 def optimal_in_modes(stage: Stage, modes: Modes, trial: Trial, scale: Array) -> Controls:
     """The trial's controls and first state. Their derivative is NaN unless they are optimal for its modes."""
@@ -42,10 +63,7 @@ def optimal_in_modes(stage: Stage, modes: Modes, trial: Trial, scale: Array) -> 
 @precise
 def _rule(primals: tuple, tangents: tuple) -> tuple[Controls, Any]:
     stage, modes, trial, scale = primals
-    fixed = lax.stop_gradient(_held(stage, modes, trial))
-    guess = Guess(trial.states, trial.controls[:, : stage.model.stated.controls.dim])
-    start = dataclasses.replace(begin(fixed, trial.is_feasible, guess, None), fallbacks=None)
-    result = optimise(fixed, SOLVER, start)
+    result = _solved(lax.stop_gradient(_held(stage, modes, trial)), trial, trial.is_feasible)
     same = (result.status == Status.SOLVED) & (
         jnp.abs(result.errors.value - trial.cost) <= negligible(scale) * scale
     )

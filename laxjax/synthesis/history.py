@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..backend.arrays import either, with_entry
-from .dwell import Runs
+from .dwell import Clocks, Runs
 from .modes import Modes
 from .switching import SwitchLimits
 
@@ -31,6 +31,8 @@ class Outlook(NamedTuple):
 
 
 class Tracker:
+    clocks: Clocks | None
+
     def __init__(self, limits: SwitchLimits, modes: Modes, times: Array):
         self.limits, self.modes, self.times = limits, modes, times
         self.clocks, runs = limits.clocks(modes, times) if limits.dwell else (None, None)

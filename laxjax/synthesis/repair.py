@@ -45,8 +45,8 @@ class _Run(NamedTuple):
     end: int = 0
 
 
-def _runs(space: Space) -> _Run:
-    """Each field is an array, with the runs in order."""
+def _runs(space: Space) -> list[np.ndarray]:
+    """Each field of `_Run` as an array, with the runs in order."""
     stage = space.root.stage
     steps, continuous = stage.steps, is_continuous(stage)
     length = max(-(-2 * steps // (_WINDOWS + 1)), _SHORTEST_WINDOW)
@@ -63,7 +63,7 @@ def _runs(space: Space) -> _Run:
             *(_Run(_Kind.CANDIDATE, 0, i) for i in range(CANDIDATES * continuous)),
         ]
         runs += [_Run(_Kind.SWEEP, 5), *windows, _Run(_Kind.DIVES, 2), _Run(_Kind.LAST_RESORT, 16)]
-    return _Run(*map(np.array, zip(*runs, *[_Run(_Kind.SETTLE)] * continuous, strict=True)))
+    return list(map(np.array, zip(*runs, *[_Run(_Kind.SETTLE)] * continuous, strict=True)))
 
 
 class _State(NamedTuple):
@@ -107,7 +107,7 @@ def _planted(space: Space, state: _State, nodes: int) -> Tree:
 
 @light
 def _after(space: Space, state: _State, tree: Tree) -> _State:
-    judge, kinds, run = space.judge, jnp.asarray(_runs(space).kind), state.run + 1
+    judge, kinds, run = space.judge, jnp.asarray(_runs(space)[0]), state.run + 1
     whole = kinds[state.run] <= _Kind.LAST_RESORT
     found = state.found.with_bound(jnp.where(whole, tree.bound, -jnp.inf))._replace(best=tree.best)
     far, optimal = ~judge.is_within(found, FAR), judge.is_within(found, OPTIMAL)

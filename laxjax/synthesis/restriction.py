@@ -24,6 +24,12 @@ class Restriction(eqx.Module):
     #: For how many steps `min_dwell`, and then each `Dwell`, may hold a mode.
     holds: tuple[int, ...] = eqx.field(static=True)
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether the controls within a mode act nonlinearly, and with no kink."""
+        structure = self.stage.structure
+        return not (structure.controls.affine_in_modes or structure.kinked or structure.kinked_constraints)
+
     def on_grid(self, times: Array) -> "Restriction":
         model = dataclasses.replace(self.stage.model, times=times)
         return dataclasses.replace(self, stage=dataclasses.replace(self.stage, model=model))

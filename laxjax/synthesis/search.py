@@ -17,6 +17,7 @@ from .admissible import nearest_to_means
 from .branching.tree import space_of
 from .candidates import candidates
 from .dwell import Dwell
+from .held_modes import settled
 from .judging import OPTIMAL, Findings, Judge, Trial
 from .mixture import Mixture
 from .mode_table import ModeTable
@@ -95,7 +96,10 @@ class Search(Limited):
 
     def improved(self, judge: Judge, restriction: Restriction | None, found: Findings) -> Findings:
         if restriction is None or not restriction.branches:
-            return _polished(judge, restriction, found, *candidates(judge, self.width))[0]
+            found = _polished(judge, restriction, found, *candidates(judge, self.width))[0]
+            return (
+                settled(judge, restriction.stage, found) if restriction and restriction.is_curved else found
+            )
 
         def branched(found: Findings) -> Findings:
             return repaired(space_of(judge, restriction), found, self.nodes, self.width)

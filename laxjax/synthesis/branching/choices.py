@@ -35,7 +35,7 @@ def members_of(stage: Stage, modes: Modes) -> Bool[Array, "K G M C"]:
     listed = stage.vertices if stage.availability is None else stage.availability.listed
     rows, numbers = listed.sum(0), np.arange(modes.counts.max(), dtype=np.int32)
     in_every_mode = jax.vmap(modes.project, (None, 0))
-    nearest = jax.vmap(in_every_mode, (0, None))(rows, np.tile(numbers[:, None], (1, modes.groups)))
+    nearest = jax.vmap(in_every_mode, (0, None))(rows, jnp.tile(numbers[:, None], (1, modes.groups)))
     rounding = 64 * jnp.finfo(rows.dtype).eps * jnp.abs(rows).max(0)
     same = jnp.abs(nearest - rows[:, None]) <= rounding[None, None]
     members = (same[None] | ~stage.structure.controls.owned()[:, None, None]).all(3)

@@ -67,7 +67,7 @@ def _under_switch_limits(limits: SwitchLimits, modes: Modes, times: Array, allow
         following < limits.release(times, starts, others)
     )
 
-    def forward(carry: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+    def forward(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, Array]:
         (previous, common, fewest), (own, held) = carry, step
         own = own & (previous | ~held)
         # Holding the modes for as long as they are all possible takes the fewest switches.

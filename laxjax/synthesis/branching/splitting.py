@@ -69,7 +69,7 @@ def divide(
     allowed: Bool[Array, "K G C"],
     shares: Array,
     outside: Bool[Array, "K m"],
-    in_order: Array,
+    in_order: Array | bool,
 ) -> Division:
     """`outside` marks the mean controls that are not in the set. `in_order` takes the earliest step."""
     steps, small = len(allowed), negligible(shares)
@@ -84,7 +84,7 @@ def divide(
     # With whole weights it is a limit that is broken, and those are decided in order of time.
     score = early * jnp.where(fractional, rises.prod(2), 1)
     eligible = jnp.where(needed.any(), needed, jnp.where(fractional.any(), fractional, undecided))
-    eligible &= ~in_order | (jnp.arange(steps) == eligible.any(1).argmax())[:, None]
+    eligible &= jnp.logical_not(in_order) | (jnp.arange(steps) == eligible.any(1).argmax())[:, None]
     index = jnp.where(eligible, score, -1).argmax()
     k, split = jnp.divmod(index, len(splits.groups))
 

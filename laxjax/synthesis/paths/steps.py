@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...analysis.allowances import excess
@@ -29,7 +28,7 @@ class Steps:
     def __init__(self, judge: Judge):
         mixture = judge.mixture
         self.judge, self.model = judge, mixture.model
-        self.count, self.modes = len(mixture.weights), np.arange(mixture.modes.counts[0], dtype=np.int32)
+        self.count, self.modes = len(mixture.weights), jnp.arange(mixture.modes.counts[0], dtype=jnp.int32)
         self.controls = jax.vmap(mixture.modes.project, (None, 0))(
             mixture.vertices[0, 0], self.modes[:, None]
         )

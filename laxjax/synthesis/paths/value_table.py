@@ -25,7 +25,7 @@ class Grid(NamedTuple):
     spacing: Float[Array, " n"]
     size: int
 
-    def index(self, x: Array) -> Array:
+    def locate(self, x: Array) -> Array:
         """Along each axis. No feasible state lies outside the grid."""
         return jnp.clip(jnp.floor((x - self.corner) / self.spacing), 0, self.size - 1).astype(jnp.int32)
 
@@ -47,7 +47,7 @@ class ValueTable(NamedTuple):
     def bound(self, k: Array, mode: Array, lock: Array, x: Array) -> Array:
         """On the cost after step `k`."""
         lock = jnp.minimum(lock, self.values.shape[2] - 1)
-        return self.values[k, mode, lock, self.grid.cell(self.grid.index(x))] + self.costates[k + 1] @ x
+        return self.values[k, mode, lock, self.grid.cell(self.grid.locate(x))] + self.costates[k + 1] @ x
 
 
 def _grid(steps: Steps, locks: int, cells: int) -> Grid:
@@ -74,7 +74,7 @@ def _through_mode(steps: Steps, grid: Grid, costates: Array, k: Array, u: Array,
         slopes, (following, cost, miss) = jax.jacfwd(figures, has_aux=True)(x)
         spread, saving, easing = (jnp.abs(slope) @ half for slope in slopes)
         least = jnp.where(jnp.isposinf(cost) | (miss > easing), jnp.inf, cost - saving)
-        first, last = grid.index(following - spread), grid.index(following + spread)
+        first, last = grid.locate(following - spread), grid.locate(following + spread)
         offsets = np.array(list(itertools.product(range(3), repeat=len(x))), np.int32)
         overlapped = jax.vmap(grid.cell)(jnp.minimum(first[None] + offsets, last[None]))
         return least, overlapped, (last - first > 2).any()
