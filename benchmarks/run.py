@@ -9,7 +9,18 @@ from pathlib import Path
 from harness.environment import description
 from harness.page import DOCS, Run, replace_section
 
-DEFAULT = ["throughput", "latency", "gradients", "nonlinear", "scaling", "dimension", "rounding"]
+DEFAULT = [
+    "throughput",
+    "latency",
+    "first_order",
+    "first_answer",
+    "gradients",
+    "nonlinear",
+    "scaling",
+    "dimension",
+    "rounding",
+]
+LONG = ["published", "mixed_integer", "million"]
 
 
 def main() -> None:
@@ -17,10 +28,10 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=[*DEFAULT, "published", "million"],
+        choices=[*DEFAULT, *LONG],
         default=DEFAULT,
         metavar="SECTION",
-        help=f"any of {', '.join(DEFAULT)}, and published and million, which are long and run only if named",
+        help=f"any of {', '.join(DEFAULT)}, and {', '.join(LONG)}, which are long and run only if named",
     )
     parser.add_argument("--quick", action="store_true", help="use small sizes, and leave the docs alone")
     arguments = parser.parse_args()

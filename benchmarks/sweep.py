@@ -8,11 +8,17 @@ import gc
 import sys
 
 import jax
-from sweeps import derivatives, features, plans, values
+from sweeps import derivatives, features, plans, published, values
 
 from laxjax.backend import tiles
 
-PARTS = {"values": values, "plans": plans, "derivatives": derivatives, "features": features}
+PARTS = {
+    "values": values,
+    "plans": plans,
+    "derivatives": derivatives,
+    "features": features,
+    "published": published,
+}
 
 
 def main() -> int:
@@ -44,7 +50,7 @@ def main() -> int:
     for part in (PARTS[name] for name in args.only):
         names = [name for name in part.FAMILIES if name in (args.families or known)]
         seeds = range(args.seed, args.seed + (args.count or part.COUNT))
-        options = {} if part in (values, features) else {"twins": not args.no_twins}
+        options = {} if part in (values, features, published) else {"twins": not args.no_twins}
         if names:
             wrong += part.run(names, seeds, **options)
     print(f"\n{wrong} wrong")

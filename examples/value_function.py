@@ -20,6 +20,8 @@ def main():
     points = 4 if options.quick else 64
     grids = {0: np.linspace(-2, 2, points), 1: np.linspace(-1.2, 1.2, points)}
     figure = lj.plot.value_slice(problem, np.zeros(2), 1.0, grids, law=not options.quick, progress=True)
+    values = figure.axes[0].collections[0].get_array()
+    print(f"Where there is a feasible path, the value runs from {values.min():.4f} to {values.max():.4f}")
     save(figure, options)
 
 

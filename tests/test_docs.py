@@ -13,6 +13,7 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = {"tutorial.md", "coming-from.md", "nonlinear.md"}
 
 
 def read(page):
@@ -20,18 +21,24 @@ def read(page):
 
 
 def blocks(page):
-    """Each block of Python, padded so that a traceback gives the page's own line numbers."""
+    """Each block of Python, padded so that a traceback gives the page's own line numbers; and its output."""
     text = read(page)
-    found = re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-    return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in found]
+    found = re.finditer(r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", text, re.MULTILINE | re.DOTALL)
+    return [("\n" * text.count("\n", 0, block.start(1)) + block[1], block[2]) for block in found]
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
+def case(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])
+def test_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for block in blocks(page):
-        exec(compile(block, str(page), "exec"), namespace)
+    for code, output in blocks(page):
+        exec(compile(code, str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert output is None or printed == output
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,6 +53,8 @@ def test_links_lead_somewhere(page):
 def test_reference_has_every_public_name():
     listed = set(re.findall(r"`(\w+)", read("docs/reference.md")))
     assert not {*lj.__all__, *lj.problems.__all__, *lj.plot.__all__} - listed
+    generated = set(re.findall(r"::: laxjax[\w.]*\.(\w+)", read("docs/api.md")))
+    assert not {*lj.__all__, *lj.plot.__all__} - generated
 
 
 def test_statuses_and_limits_are_listed():

@@ -36,13 +36,13 @@ def ratio(number: float) -> str:
     return f"{_digits(number)}×"
 
 
-def worst(errors: np.ndarray) -> str:
-    """The largest error, with the number of failures, and in bold if it misses the common accuracy."""
+def worst(errors: np.ndarray, accuracy: float = ACCURACY) -> str:
+    """The largest error, with the number of failures, and in bold if it misses the accuracy."""
     failed = np.isinf(errors)
     if failed.all():
         return "**all failed**"
     text = f"{errors[~failed].max():.1e}" + (f", {failed.sum()} failed" if failed.any() else "")
-    return text if errors.max() <= ACCURACY else f"**{text}**"
+    return text if errors.max() <= accuracy else f"**{text}**"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -27,6 +27,10 @@ class Model(NamedTuple):
     target: np.ndarray
     final_weight: float
     final_price: np.ndarray
+    #: Once presolved, the states that are kept, and the value's slope in all of them that the others account
+    #: for. Then `price` has a row for each step.
+    kept: slice = slice(None)
+    first_price: np.ndarray | float = 0.0
 
     @property
     def transition(self) -> np.ndarray:
@@ -53,20 +57,36 @@ def _gear(case: Case) -> Model:
     )
 
 
-def _masses(case: Case) -> Model:
-    springs = np.eye(4, k=-1) - 2 * np.eye(4) + np.eye(4, k=1)
-    outer = np.eye(8)[:, [4, 7]]
+def _presolved_gear(case: Case) -> Model:
+    """The speed alone. The load's final position is linear in the first state and the inputs."""
+    model = _gear(case)
+    remaining = model.dt * np.arange(case.steps)[::-1, None]
+    return model._replace(
+        drift=np.zeros((1, 1)),
+        push=model.push[1:2],
+        limits=model.limits[1:2],
+        price=model.price + model.final_price[2] * remaining * model.push[3],
+        factor=np.zeros((0, 1)),
+        final_price=np.zeros(1),
+        kept=slice(1, 2),
+        first_price=model.final_price[2] * np.array([0, 0, 1, 1]),
+    )
+
+
+def _springs(case: Case, count: int, driven: list[int]) -> Model:
+    springs = np.eye(count, k=-1) - 2 * np.eye(count) + np.eye(count, k=1)
+    pushes = np.eye(2 * count)[:, count + np.array(driven)]
     return Model(
         dt=4 / case.steps,
-        drift=np.block([[np.zeros((4, 4)), np.eye(4)], [springs, -0.2 * np.eye(4)]]),
-        push=np.hstack([outer, -outer]),
-        shares=np.zeros((0, 4)),
-        limits=np.where(outer.any(1), 0.3, np.inf),
-        price=np.full(4, 0.05),
-        factor=np.eye(8),
-        target=np.zeros(8),
+        drift=np.block([[np.zeros((count, count)), np.eye(count)], [springs, -0.2 * np.eye(count)]]),
+        push=np.hstack([pushes, -pushes]),
+        shares=np.zeros((0, 2 * len(driven))),
+        limits=np.where(pushes.any(1), 0.3, np.inf),
+        price=np.full(2 * len(driven), 0.05),
+        factor=np.eye(2 * count),
+        target=np.zeros(2 * count),
         final_weight=5,
-        final_price=np.zeros(8),
+        final_price=np.zeros(2 * count),
     )
 
 
@@ -96,4 +116,8 @@ def _formation(case: Case) -> Model:
 
 
 def model_of(case: Case) -> Model:
-    return {"gear": _gear, "masses": _masses, "formation": _formation}[case.name](case)
+    if case.name == "gear":
+        return _presolved_gear(case) if case.presolved else _gear(case)
+    if case.name == "masses":
+        return _springs(case, 4, [0, 3])
+    return _springs(case, case.masses, list(range(0, case.masses, 2))) if case.masses else _formation(case)

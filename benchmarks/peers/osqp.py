@@ -7,7 +7,7 @@ from scipy import sparse
 from .program import Program, Solve
 
 VARIANTS = ("polished",)
-TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7)
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 STATES = 4
 
 

@@ -31,7 +31,7 @@ class Program:
         self.P = repeated(sparse.diags(2 * weights), states.T @ model.factor.T @ model.factor @ states)
         self.P.eliminate_zeros()
         self.q = np.kron(weights, -2 * model.target @ model.factor @ states)
-        self.q += np.tile(model.dt * model.price @ inputs, steps)
+        self.q += np.broadcast_to(model.dt * model.price @ inputs, (steps, m + n)).ravel()
         self.q[-n:] += model.final_price
         self.A = repeated(each, states - model.dt * model.push @ inputs)
         self.A -= repeated(sparse.eye(steps, k=-1), model.transition @ states)
@@ -42,11 +42,14 @@ class Program:
         self.is_state = np.tile(states.any(0), steps)
 
     def b(self, x0s: np.ndarray) -> np.ndarray:
-        return np.pad(x0s @ self.model.transition.T, [(0, 0), (0, self.A.shape[0] - self.n)])
+        return np.pad(
+            x0s[:, self.model.kept] @ self.model.transition.T, [(0, 0), (0, self.A.shape[0] - self.n)]
+        )
 
     def offset(self, x0s: np.ndarray) -> np.ndarray:
         model = self.model
-        first = model.dt * ((x0s @ model.factor.T - model.target) ** 2).sum(1)
+        first = model.dt * ((x0s[:, model.kept] @ model.factor.T - model.target) ** 2).sum(1)
+        first += (x0s * model.first_price).sum(1)
         return first + self._weights.sum() * model.target @ model.target
 
     def values(self, x0s: np.ndarray, zs: np.ndarray) -> np.ndarray:

@@ -35,8 +35,10 @@ def _module(peer: str) -> ModuleType:
     return importlib.import_module(f"peers.{peer.lower()}")
 
 
-def tuned(peer: str, case: Case, reference: np.ndarray) -> tuple[Timing, Settings]:
-    """The fastest settings that reach the common accuracy or, if none does, the most accurate."""
+def tuned(
+    peer: str, case: Case, reference: np.ndarray, accuracy: float = ACCURACY
+) -> tuple[Timing, Settings]:
+    """The fastest settings that reach the accuracy or, if none does, the most accurate."""
     module, program = _module(peer), Program(case)
     count = min(len(reference), max(module.STATES * 100 // max(case.steps, 100), 2))
     x0s, trials = case.states(count), []
@@ -44,10 +46,10 @@ def tuned(peer: str, case: Case, reference: np.ndarray) -> tuple[Timing, Setting
         for tol in module.TOLERANCES:
             solve, setup = timed(functools.partial(module.build, program, count, variant, tol))
             values, seconds = timed(functools.partial(solve, x0s))
-            error = max(errors(values, reference).max(), ACCURACY)
+            error = max(errors(values, reference).max(), accuracy)
             trials.append((error, seconds, setup, values, solve, Settings(variant, tol)))
             trials = [min(trials, key=lambda trial: trial[:2])]
-            if error == ACCURACY:
+            if error == accuracy:
                 break
     _, seconds, setup, values, solve, settings = trials[0]
     if seconds < 0.5:

@@ -1,4 +1,4 @@
-"""One solve at a time: cold beside PIQP, and warm along a closed loop."""
+"""One solve at a time: cold beside PIQP and HPIPM, and warm along a closed loop."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,7 +21,8 @@ from laxjax.closed_loop import _shifted, _stored
 
 from .throughput import best_of
 
-PACKAGES = ("piqp",)
+PACKAGES = ("piqp", "casadi")
+_PEERS = {GEAR: ("PIQP, presolved", "HPIPM, presolved"), MASSES: ("PIQP", "HPIPM")}
 _LOOP_HEADER = (
     "Problem",
     "Start",
@@ -110,7 +111,9 @@ def report(run: Run) -> str:
     count, steps, single, looped = run.count(MOST_STATES), run.count(40), [], []
     for case in (GEAR, MASSES):
         own, states, loops = measure(single_solves, case, count, steps)
-        for name, timing in (("laxjax", own), ("PIQP", best_of("PIQP", case, run)[0])):
+        for name, timing in (
+            {"laxjax": own} | {peer: best_of(peer, case, run)[0] for peer in _PEERS[case]}
+        ).items():
             times = duration(timing.setup), duration(timing.each), ratio(timing.each / own.each)
             single.append((case, name, *times, worst(errors(timing.values, reference(case, count).values))))
         exact, cold = solved(case, states).values, loops["cold"]

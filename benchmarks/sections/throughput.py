@@ -1,7 +1,7 @@
 """Time per solve over a batch of states, on one core and on two."""
 
 from harness import ours
-from harness.cases import FORMATION, GEAR, LONG_GEAR, MASSES, Case
+from harness.cases import CHAINS, FORMATION, GEAR, LONG_GEAR, MASSES, Case
 from harness.figure import draw
 from harness.page import Run, duration, megabytes, ratio, table, worst
 from harness.processes import measure, two_cores
@@ -9,19 +9,22 @@ from harness.timing import ACCURACY, Timing, errors
 from peers.reference import reference
 from peers.tuning import MOST_STATES, Settings, in_processes, tuned
 
-PACKAGES = ("piqp", "highspy", "moreau", "osqp", "cvxpy", "clarabel", "qpax", "jaxopt")
-_SPARSE, _DENSE = ("PIQP", "Moreau", "OSQP", "CVXPY"), ("qpax", "jaxopt")
+PACKAGES = ("casadi", "piqp", "highspy", "moreau", "osqp", "cvxpy", "clarabel", "qpax", "jaxopt")
+_SPARSE, _DENSE = ("HPIPM", "PIQP", "Moreau", "OSQP", "CVXPY"), ("qpax", "jaxopt")
 _CASES = {
     GEAR: (1024, ("HiGHS", *_SPARSE, *_DENSE)),
     LONG_GEAR: (64, ("HiGHS", *_SPARSE)),
     MASSES: (1024, (*_SPARSE, *_DENSE)),
     FORMATION: (256, _SPARSE),
-}
+} | {case: (256 if case.masses <= 8 else 32, ("HPIPM", "PIQP")) for case in CHAINS}
+_PRESOLVED = ", presolved"
 _HEADER = "Solver", "Settings", "States", "Compile or set-up", "Per solve", "÷ laxjax", "Error", "Peak memory"
 
 
 def best_of(peer: str, case: Case, run: Run) -> tuple[Timing, Settings]:
-    return measure(tuned, peer, case, reference(case, run.count(MOST_STATES)).values)
+    posed = case._replace(presolved=peer.endswith(_PRESOLVED))
+    count = run.count(min(MOST_STATES, _CASES[case][0]))
+    return measure(tuned, peer.removesuffix(_PRESOLVED), posed, reference(case, count).values)
 
 
 def report(run: Run) -> str:
@@ -38,6 +41,8 @@ def report(run: Run) -> str:
 
     for case, (count, peers) in _CASES.items():
         own = measure(ours.vmapped, case, run.count(count)), "`jit(vmap(value))`"
+        if case.name == "gear":
+            peers = (*peers, *(peer + _PRESOLVED for peer in ("HPIPM", "PIQP", "HiGHS")))
         add(f"{case}, one core", case, {"laxjax": own} | {peer: best_of(peer, case, run) for peer in peers})
 
     cores = two_cores()
@@ -49,5 +54,8 @@ def report(run: Run) -> str:
             results[peer] = measure(in_processes, peer, case, run.count(256), settings, cores=cores), settings
         add(f"{case}, {'two cores' if cores == 2 else 'sharded on one core'}", case, results)
 
-    draw(panels, run.images / "performance.png")
+    draw(
+        {title: panel for title, panel in panels.items() if "chain" not in title},
+        run.images / "performance.png",
+    )
     return "\n\n".join(parts)
