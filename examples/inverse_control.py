@@ -44,7 +44,7 @@ def main():
 
     optimiser = optax.adam(0.1, b2=0.99)
     memory, history = optimiser.init(logs), []
-    for _ in (bar := trange(5 if options.quick else 400)):
+    for _ in (bar := trange(120 if options.quick else 400)):
         (loss, after), slopes = evaluate(logs, shown)
         updates, memory = optimiser.update(slopes, memory)
         logs = optax.apply_updates(logs, updates)

@@ -46,7 +46,7 @@ def bill(network, weather, prices, smoothing):
 
 def main():
     options = start(__doc__)
-    random, size, steps = np.random.default_rng(0), 32, 3 if options.quick else 1000
+    random, size, steps = np.random.default_rng(0), 32, 40 if options.quick else 1000
     held_out = days(random, size)
     best = jax.vmap(lambda prices: lj.solve(BATTERY, HALF_FULL, prices))(held_out[1])
 

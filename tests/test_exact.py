@@ -153,3 +153,14 @@ def test_a_plan_with_continuous_controls_has_the_derivative_of_the_solve_that_re
 def test_bad_settings_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         lj.Exact(**settings)
+
+
+@slow
+def test_a_bound_holds_where_the_reachable_states_run_away():
+    """They double on every step, beyond what a grid can tell apart. Only pushing towards zero holds on."""
+    problem = base(60, dynamics=lambda t, x, u, p: 2 * x + u, scheme=lj.Discrete())
+    plan = lj.synthesize(problem, lj.solve(problem, 0.375), lj.Search(nodes=8))
+    x, optimum = 0.375, 0
+    for _ in range(60):
+        x, optimum = 2 * x - np.copysign(1, x), optimum + x**2
+    assert plan.cost == pytest.approx(optimum) and plan.lower_bound <= optimum

@@ -118,7 +118,7 @@ def test_every_product_keeps_its_digits_on_cuda(name):
 
 def test_searches_run_one_by_one_on_a_cpu_alone():
     def lowered(platform):
-        batched = jax.jit(jax.vmap(serial.in_groups_on_cpu(jnp.sin, 1)))
+        batched = jax.jit(jax.vmap(serial.one_by_one_on_cpu(jnp.sin)))
         return jax.export.export(batched, platforms=[platform])(np.ones(3)).mlir_module()
 
     assert "stablehlo.while" in lowered("cpu")

@@ -7,56 +7,8 @@ import numpy as np
 import laxjax as lj
 
 from . import textbook
+from .feature_family import DT, LEVELS, TIMES, Family, K, within
 from .textbook import Formulation
-
-K, DT = 8, 0.25
-TIMES = DT * np.arange(K + 1)
-LEVELS = np.array([-1.0, 0, 1])
-
-
-def _within(lower, upper):
-    return lj.Constraint(lambda t, x, p: x[0], lj.Box(lower, upper))
-
-
-class Family:
-    #: Whether laxjax's relaxation is the textbook's. Otherwise it lies between that and the optimum.
-    is_textbook = True
-
-    def draw(self, rng: np.random.Generator) -> dict:
-        """Every number is traced, and differentiated."""
-        scalars = {"limit": rng.uniform(0.3, 1.5), "fee": rng.uniform(0.05, 0.5)}
-        arrays = {"A": (2, 2), "B": 2, "x0": 2, "load": K, "price": K, "target": 2}
-        d = scalars | {name: rng.normal(size=shape) for name, shape in arrays.items()}
-        return d | {"x0": 0.3 * d["x0"], "load": 0.4 * d["load"], "previous": rng.uniform(-1, 1, 1)}
-
-    def params(self, d: dict) -> dict:
-        return {"load": lj.PerStep(d["load"]), "price": lj.PerStep(d["price"])}
-
-    def problem(self, d: dict) -> lj.Problem:
-        raise NotImplementedError
-
-    def formulations(self, d: dict, integer: bool) -> list[Formulation]:
-        """The optimum is the least of theirs."""
-        f = Formulation(K, len(d["x0"]), self.problem(d).controls.dim, integer)
-        self.formulate(f, d)
-        return [f]
-
-    def formulate(self, f: Formulation, d: dict) -> None:
-        raise NotImplementedError
-
-    def linear(self, d: dict, **arguments) -> lj.Problem:
-        """`x' = A x + B u + load`, at a price for `u`."""
-        defaults = {
-            "dynamics": lambda t, x, u, p: d["A"] @ x + d["B"] * u[0] + p["load"],
-            "running_cost": lambda t, x, u, p: p["price"] * u[0],
-            "times": TIMES,
-        }
-        return lj.Problem(**(defaults | arguments))
-
-    def linear_flow(self, f: Formulation, d: dict, tableau=textbook.EULER) -> list[tuple]:
-        f.rows.append(f.x[0] == d["x0"])
-        f.cost += DT * d["price"] @ f.u[:, 0]
-        return f.flow(d["A"], f.u @ d["B"][None] + np.tile(d["load"][:, None], 2), DT, tableau)
 
 
 class Forecast(Family):
@@ -97,7 +49,7 @@ class Outages(Family):
             controls=lj.Finite(LEVELS),
             running_cost=lambda t, x, u, p: p["fees"][(u[0] + 1).astype(int)],
             constraints=[
-                _within(-d["limit"], d["limit"]),
+                within(-d["limit"], d["limit"]),
                 lj.Constraint(lambda t, x, u, p: u - p["most"], lj.Box(-np.inf, 0)),
             ],
             scheme=lj.Discrete(),
@@ -145,7 +97,7 @@ class Unbounded(Family):
         return d | {"price": d["price"] + 1}
 
     def problem(self, d):
-        return self.linear(d, controls=lj.Box(-1, np.inf), constraints=_within(-np.inf, d["limit"]))
+        return self.linear(d, controls=lj.Box(-1, np.inf), constraints=within(-np.inf, d["limit"]))
 
     def formulate(self, f, d):
         self.linear_flow(f, d)
@@ -165,7 +117,7 @@ class Ramps(Family):
             ],
             change_constraints=lj.Constraint(lambda t, b, u, p: u - b, lj.Box(-d["fee"], d["fee"])),
             previous_control=d["previous"],
-            constraints=_within(-d["limit"], d["limit"]),
+            constraints=within(-d["limit"], d["limit"]),
         )
 
     def formulate(self, f, d):
@@ -186,7 +138,7 @@ class Switching(Family):
             controls=lj.Finite(LEVELS),
             change_cost=lambda t, b, u, p: d["fee"] * (b[0] != u[0]),
             change_constraints=lj.Constraint(lambda t, b, u, p: u - b, lj.Box(-1, 1)),
-            constraints=_within(-d["limit"], d["limit"]),
+            constraints=within(-d["limit"], d["limit"]),
         )
 
     def formulate(self, f, d):
@@ -254,7 +206,7 @@ class Interlock(Family):
             d,
             dynamics=lambda t, x, u, p: 1.5 * u - p["load"],
             controls=lj.Finite([0, 1]),
-            constraints=[_within(0.5, 2), interlock],
+            constraints=[within(0.5, 2), interlock],
         )
 
     def formulate(self, f, d):
@@ -281,7 +233,7 @@ class Battery(Family):
             dynamics=lambda t, x, u, p: jnp.minimum(0.9 * u, u / 0.9),
             controls=lj.Box(-2, 2),
             running_cost=bill,
-            constraints=_within(0, 0.6),
+            constraints=within(0, 0.6),
         )
 
     def formulate(self, f, d):
@@ -309,7 +261,7 @@ class Periodic(Family):
             controls=lj.Finite(LEVELS),
             terminal_cost=lambda t, x, p: d["fee"] * x[1],
             constraints=[
-                _within(0, d["limit"]),
+                within(0, d["limit"]),
                 lj.Constraint(lambda t, x, u, p: x[1] - u - p["load"], lj.Box(0, np.inf)),
             ],
             free_initial=[0, 1],
@@ -337,7 +289,7 @@ class Stop(Family):
             d,
             controls=lj.Box(-1, 1),
             terminal_cost=(lambda *a: (offset(*a) ** 2).sum()) if self.squared else lj.Norm(offset),
-            constraints=_within(-d["limit"], d["limit"]),
+            constraints=within(-d["limit"], d["limit"]),
             stop=self.stop,
         )
 

@@ -16,10 +16,11 @@ from ..analysis.model import Model
 from ..analysis.roles import Role, choice_count
 from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, with_entries
+from ..relaxation.evaluation import Evaluation, Interval, Probe
 from ..relaxation.lagrangian import block_shapes
 from ..relaxation.qp import ZERO, Point, Row, Variable
 from ..relaxation.rows import RowBuilder, RowValues
-from ..relaxation.stage import Evaluation, Interval, Probe, Stage
+from ..relaxation.stage import Stage
 from ..relaxation.terms import Node, StepView, Term
 from ..relaxation.vertices import listed_points
 from ..sets import Box, Product, Set, Sphere, Union, factors

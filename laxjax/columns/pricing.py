@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..relaxation.evaluation import Interval
 from ..relaxation.lagrangian import Horizon
 from ..relaxation.qp import Point
-from ..relaxation.stage import Interval, Stage
+from ..relaxation.stage import Stage
 from .region import Group, Region
 
 

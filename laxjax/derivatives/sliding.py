@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import matrix_times
 from ..columns.region import Group, Region
+from ..relaxation.evaluation import Interval, Probe
 from ..relaxation.qp import Point, Variable
-from ..relaxation.stage import Interval, Probe, Stage
+from ..relaxation.stage import Stage
 from .kinks import Kinks, Landscape, along_kinks, find_kinks
 
 

@@ -8,9 +8,10 @@ from jaxtyping import Array
 
 from ..analysis.sparsity import Pattern
 from ..backend.arrays import matrix_times
+from .evaluation import Evaluation
 from .lagrangian import BlockShape, Flattened, Horizon, block_shapes
 from .qp import NONNEGATIVE, ZERO, Block, Point, Quadratic, QuadraticProgram, Row, Variable, having
-from .stage import Evaluation, Stage
+from .stage import Stage
 
 Function = Callable[[Array], Evaluation]
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .evaluation import Evaluation, Interval
 from .qp import ConeType, Point, Row
 from .rows import RowValues
-from .stage import Evaluation, Interval, Stage
+from .stage import Stage
 
 #: For each block, None or a mask of the second-order cones to write as the one smooth row `head - |tail|`.
 Flattened = tuple[Array | None, ...] | None

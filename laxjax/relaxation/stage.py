@@ -6,7 +6,7 @@ by the terms' own. The inputs are the continuous controls, followed by auxiliary
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,8 +17,9 @@ from jaxtyping import Array, Float
 from ..analysis.differences import difference
 from ..analysis.model import Model
 from ..analysis.structure import Structure
-from ..backend.arrays import Numbers, joined, matrix_times, with_entries
+from ..backend.arrays import Numbers, joined, with_entries
 from .availability import Availability
+from .evaluation import Evaluation, Interval, Probe, evaluation_of, probed, weighted
 from .moments import Effects, Moments
 from .qp import Point, Variable
 from .rows import RowBuilder, RowValues
@@ -31,46 +32,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _traced_once(method: F) -> F:
     """A solve calls the method from several places. The `jit` only saves tracing it again."""
     return cast(F, jax.jit(method, inline=True))
-
-
-class Interval(NamedTuple):
-    """The data of one step, or of all of them along a leading axis. Times are those of the grid."""
-
-    k: Array
-    t: Array
-    #: What the step weighs in the running cost: its duration, or one in discrete time.
-    dt: Array
-    #: The two parts of the first node's weight; see `Scheme.node_weights`.
-    node_weights: tuple[Array, Array]
-    vertices: Float[Array, "G M m"]
-    moments: Float[Array, "r G M"]
-    mixing: Float[Array, "effects r"] | None
-    weight_cost: Float[Array, "G M"]
-
-
-class Evaluation(NamedTuple):
-    #: The next state minus the state, free of the rounding of a large state.
-    increment: Array
-    cost: Array
-    rows: tuple[Array, ...]
-
-    def lagrangian(self, costate: Array, multipliers: Sequence[Array], cost_weight: Any = 1.0) -> Array:
-        """The stage's Hamiltonian `cost + λ' increment - z' rows`, summed over any leading axis."""
-        constraints = sum((z * rows).sum() for z, rows in zip(multipliers, self.rows, strict=True))
-        return cost_weight * self.cost.sum() + (costate * self.increment).sum() - constraints
-
-
-#: A weight of zero and a whole control, which joins a step's mixture with that weight.
-Probe = tuple[Array, Array]
-
-
-@jax.custom_jvp
-def _probed(own: Array, weight: Array, extra: Array) -> Array:
-    """`own + weight * extra` at a weight of zero. So written, the controls that are priced share a step."""
-    return own
-
-
-_probed.defjvps(lambda change, *_: change, lambda change, _, own, weight, extra: change * extra, None)
 
 
 class Stage(eqx.Module):
@@ -271,11 +232,11 @@ class Stage(eqx.Module):
                 # f(a_0) + Σ_i w_i (f(a_i) - f(a_0))
                 others = jax.vmap(function)(candidates[:, 1:].reshape(-1, len(base)))
                 found = jax.tree.map(
-                    lambda own, rest: own + _weighted(rest - own[None], moments), found, others
+                    lambda own, rest: own + weighted(rest - own[None], moments), found, others
                 )
             if probe is not None:
                 found = jax.tree.map(
-                    lambda own, extra: _probed(own, probe[0], extra), found, function(probe[1])
+                    lambda own, extra: probed(own, probe[0], extra), found, function(probe[1])
                 )
             return found
 
@@ -301,7 +262,7 @@ class Stage(eqx.Module):
         increment = joined(increments)
         if live is not True:
             increment, cost = jnp.where(live, increment, 0), jnp.where(live, cost, 0)
-        return _evaluation(increment, cost, rows)
+        return evaluation_of(increment, cost, rows)
 
     @_traced_once
     def terminal(self, vector: Array) -> tuple[Evaluation, tuple[RowValues, ...]]:
@@ -313,7 +274,7 @@ class Stage(eqx.Module):
         rows, cost = RowBuilder(auxiliary), jnp.zeros((), vector.dtype)
         for term, memory, _ in self._shares():
             cost = term.at_end(Node(model, t, x, state[memory], weight, weight, jnp.array(False)), rows, cost)
-        return _evaluation(state[:0], cost, rows)
+        return evaluation_of(state[:0], cost, rows)
 
     def initial_rows(self, state: Array) -> tuple[RowValues, ...]:
         """The hard path constraints at the first node, which no variable can change."""
@@ -372,12 +333,3 @@ class Stage(eqx.Module):
         links[:n, n : self.state_size] = self.structure.free_time
         links[:n, self.state_size : self.state_size + pushes.shape[1]] = pushes
         return links
-
-
-def _weighted(values: Array, weights: Array) -> Array:
-    return matrix_times(values.reshape(len(weights), values[0].size).T, weights).reshape(values.shape[1:])
-
-
-def _evaluation(increment: Array, cost: Array, rows: RowBuilder) -> tuple[Evaluation, tuple[RowValues, ...]]:
-    blocks = rows.blocks()
-    return Evaluation(increment, cost, tuple(block.values for block in blocks)), blocks

@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from ..analysis.model import hard
 from ..backend.staging import when_needed
+from ..relaxation.evaluation import Interval
 from ..relaxation.lagrangian import evaluate
 from ..relaxation.qp import Point
-from ..relaxation.stage import Interval, Stage
+from ..relaxation.stage import Stage
 
 # How many times larger the cost of a held state must be, before a quadratic problem starts from a simulation.
 _DWARFS = 1e3

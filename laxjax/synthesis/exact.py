@@ -93,7 +93,7 @@ class Exact(Search):
 
 @light
 def _is_unproved(judge: Judge, found: Findings, gap: float) -> Array:
-    return ~judge.is_within(found, gap) & (found.bound < jnp.inf)
+    return judge.mixture.bounds_plans & ~judge.is_within(found, gap) & (found.bound < jnp.inf)
 
 
 @functools.partial(light, static=["nodes"])

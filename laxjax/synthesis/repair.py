@@ -124,7 +124,7 @@ def _first(found: Findings) -> _State:
 
 
 def repaired(space: Space, found: Findings, nodes: int, width: int) -> Findings:
-    """`nodes` is the budget of the first run. With continuous controls, the candidates come after that."""
+    """`nodes` is the unit of the runs' budgets. With continuous controls, the candidates follow the first."""
 
     def run(state: _State) -> _State:
         def proposed() -> _State:

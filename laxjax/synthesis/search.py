@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.arrays import Numbers, is_concrete, require
-from ..backend.serial import in_groups_on_cpu
+from ..backend.serial import one_by_one_on_cpu
 from ..backend.staging import light, when
 from ..relaxation.stage import Stage
 from .admissible import nearest_to_means
@@ -55,8 +55,8 @@ class Search(Limited):
         elapsed: How long the mode of `previous` has been active. By default, long enough to leave it.
         width: The number of paths that each beam search keeps.
         dwell: `Dwell`s, which limit how long single modes of single factors last.
-        nodes: How many relaxations the first run of branch and bound may solve. The later runs get about as
-            many again, and 16 times as many if there is still no feasible plan. With 0 there is no run.
+        nodes: The effort of repair. It solves up to about 9 times as many relaxations, and 16 times as many
+            more while there is no feasible plan. With 0 there is no repair.
     """
 
     tolerance: Numbers | None
@@ -90,9 +90,7 @@ class Search(Limited):
 
     def schedule(self, mixture: Mixture, restriction: Restriction | None) -> Schedule:
         arguments = (self, mixture, restriction)
-        return (
-            _scheduled(*arguments) if is_concrete(arguments) else in_groups_on_cpu(_scheduled, 1)(*arguments)
-        )
+        return _scheduled(*arguments) if is_concrete(arguments) else one_by_one_on_cpu(_scheduled)(*arguments)
 
     def improved(self, judge: Judge, restriction: Restriction | None, found: Findings) -> Findings:
         if restriction is None or not restriction.branches:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ...backend.arrays import either
-from ...backend.serial import in_groups_on_cpu
+from ...backend.serial import one_by_one_on_cpu
 from ...relaxation.expansion import expand
 from ...relaxation.qp import Point
 from ...relaxation.stage import Stage
@@ -45,8 +45,6 @@ _JAMS, _JAMMED, _RESTORED = 8, 0.01, 0.8
 _PATIENCE, _PROGRESS, _WASTED = 100, 0.9, 17
 # A feasible value this many times the first unit of cost below zero counts as unbounded.
 _RUNAWAY = 1e12
-# On a CPU this many instances go together, so that a slow one holds up few.
-_GROUP = 16
 
 
 class _Watch(NamedTuple):
@@ -229,5 +227,5 @@ def _solve(solver: Solver, stage: Stage, start: Start) -> Result:
 
 
 def solve_nonlinear(stage: Stage, solver: Solver, start: Start) -> Result:
-    result = in_groups_on_cpu(functools.partial(_solve, solver), _GROUP)(stage, start)
+    result = one_by_one_on_cpu(functools.partial(_solve, solver))(stage, start)
     return result._replace(convex=jnp.array(stage.structure.affine and stage.structure.convex))

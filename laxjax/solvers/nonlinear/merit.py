@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array
 
 from ...backend.arrays import all_finite, either
+from ...relaxation.evaluation import Evaluation
 from ...relaxation.lagrangian import evaluate
 from ...relaxation.qp import Point, QuadraticProgram
-from ...relaxation.stage import Evaluation, Stage
+from ...relaxation.stage import Stage
 from . import elastic
 
 # The shortest step that is tried, and the share of the predicted decrease that a step must achieve.

@@ -49,12 +49,12 @@ def _child(steps: Steps, table: ValueTable, k: Array, label: _Label, mode: Array
         jnp.isposinf(cost), jnp.inf, cost + table.bound(k, mode, steps.lock(history, k), following)
     )
 
-    limits, outlook, grid = steps.judge.limits, steps.tracker.outlook(history, k), table.grid
+    limits, outlook = steps.judge.limits, steps.tracker.outlook(history, k)
     matters = limits.restrictive or steps.model.changes is not None
     counts = [mode * matters, outlook.release, history.switches * (limits.max_switches is not None)]
     # States are the same if they differ by far less than a constraint's allowance.
     place = jnp.round(
-        (following - grid.corner) / (grid.size * grid.spacing * jnp.finfo(cost.dtype).eps ** 0.7)
+        (following - steps.judge.mixture.x0) / (steps.extent * jnp.finfo(cost.dtype).eps ** 0.8)
     )
     key = jnp.concatenate([place, jnp.stack(counts), outlook.run_ends.ravel()]).astype(cost.dtype)
     return _Label(following, cost, history), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key

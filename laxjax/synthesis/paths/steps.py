@@ -32,6 +32,10 @@ class Steps:
         self.controls = jax.vmap(mixture.modes.project, (None, 0))(
             mixture.vertices[0, 0], self.modes[:, None]
         )
+        moves = jnp.nan_to_num(jnp.abs(mixture.rates(mixture.vertices)[..., :-1]), posinf=0).max((0, 1, 2))
+        extent = jnp.ptp(mixture.states, 0) + self.model.scheme.length(mixture.lengths).max() * moves
+        #: How far each state moves along the relaxed trajectory, and in a step.
+        self.extent = jnp.where(extent > 0, extent, 1)
         self.tracker = Tracker(judge.limits, mixture.modes, self.model.times)
 
     def figures(self, k: Array, x: Array, u: Array) -> Figures:

@@ -18,6 +18,8 @@ from .reachable import reachable_box
 from .steps import Steps
 
 _MOST_ENTRIES = 1 << 23
+# A cell that is this many times wider than the trajectory tells nothing, and its figures may overflow.
+_USELESS = 1e3
 
 
 class Grid(NamedTuple):
@@ -73,7 +75,11 @@ def _through_mode(steps: Steps, grid: Grid, costates: Array, k: Array, u: Array,
     def in_cell(x: Array) -> tuple[Array, Array, Array]:
         slopes, (following, cost, miss) = jax.jacfwd(figures, has_aux=True)(x)
         spread, saving, easing = (jnp.abs(slope) @ half for slope in slopes)
-        least = jnp.where(jnp.isposinf(cost) | (miss > easing), jnp.inf, cost - saving)
+        terms = (
+            jnp.abs(cost) + jnp.abs(costates[k + 1]) @ jnp.abs(following) + jnp.abs(costates[k]) @ jnp.abs(x)
+        )
+        least = cost - saving - 4 * jnp.finfo(x.dtype).eps * terms
+        least = jnp.where(jnp.isposinf(cost) | (miss > easing), jnp.inf, least)
         first, last = grid.locate(following - spread), grid.locate(following + spread)
         offsets = np.array(list(itertools.product(range(3), repeat=len(x))), np.int32)
         overlapped = jax.vmap(grid.cell)(jnp.minimum(first[None] + offsets, last[None]))
@@ -106,4 +112,7 @@ def value_table(steps: Steps, locks: int, cells: int) -> ValueTable:
         return values, later
 
     nothing = jnp.zeros((len(modes), locks, grid.size ** len(grid.corner)), costates.dtype)
-    return ValueTable(grid, costates, lax.scan(backward, nothing, jnp.arange(steps.count), reverse=True)[1])
+    values = lax.scan(backward, nothing, jnp.arange(steps.count), reverse=True)[1]
+    return ValueTable(
+        grid, costates, jnp.where((grid.spacing < _USELESS * steps.extent).all(), values, -jnp.inf)
+    )
