@@ -13,6 +13,7 @@ gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+from tiers import LONG, SLOW  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -22,3 +23,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def _small_heap():
     """`jax.checking_leaks` collects garbage at every trace; this spares it the earlier tests."""
     gc.freeze()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for marker, entries in ((pytest.mark.slow, SLOW + LONG), (pytest.mark.long, LONG)):
+            if any(entry in item.nodeid for entry in entries):
+                item.add_marker(marker)

@@ -13,7 +13,6 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"tutorial.md", "coming-from.md", "nonlinear.md"}
 
 
 def read(page):
@@ -28,7 +27,7 @@ def blocks(page):
 
 
 def case(page):
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])

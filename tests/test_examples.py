@@ -16,7 +16,7 @@ import pytest
 plt.switch_backend("Agg")
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:JAXopt is no longer maintained")]
+pytestmark = pytest.mark.filterwarnings("ignore:JAXopt is no longer maintained")
 
 
 @pytest.fixture

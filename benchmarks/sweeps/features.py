@@ -9,7 +9,8 @@ import numpy as np
 import laxjax as lj
 
 from . import report, runs
-from .feature_families import FAMILIES, Family
+from .feature_families import FAMILIES
+from .feature_family import Family
 from .report import Outcome
 
 COUNT = 16
