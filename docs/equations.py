@@ -9,7 +9,7 @@ _BLOCK = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
 
 
 def _rendered(block: re.Match) -> str:
-    return f'<p style="overflow-x: auto">{convert(html.unescape(block[1]), display="block")}</p>'
+    return f'<p style="overflow: auto hidden; padding: 0.2em 0">{convert(html.unescape(block[1]), display="block")}</p>'
 
 
 def on_page_content(content: str, **_: object) -> str:

@@ -34,9 +34,12 @@ class ADMM(Solver):
             tight tolerance. Without it, ADMM runs to the tolerance by itself.
     """
 
-    tol: float | None = eqx.field(default=None, static=True)
-    max_steps: int = eqx.field(default=20_000, static=True)
-    newton: bool = eqx.field(default=True, static=True)
+    tol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    newton: bool = eqx.field(static=True)
+
+    def __init__(self, tol: float | None = None, max_steps: int = 20_000, newton: bool = True):
+        self.tol, self.max_steps, self.newton = tol, max_steps, newton
 
     @property
     def is_second_order(self) -> bool:

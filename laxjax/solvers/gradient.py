@@ -187,8 +187,11 @@ class ProjectedGradient(Solver):
         max_steps: The most gradient steps, over the whole solve.
     """
 
-    tol: float | None = eqx.field(default=None, static=True)
-    max_steps: int = eqx.field(default=500_000, static=True)
+    tol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(self, tol: float | None = None, max_steps: int = 500_000):
+        self.tol, self.max_steps = tol, max_steps
 
     def tolerance(self, dtype: Any) -> float:
         return self.tol or (1e-4 if dtype == jnp.float64 else 1e-3)

@@ -21,7 +21,8 @@ class Dwell(eqx.Module):
     Args:
         factor: The member of the control set's `Product`, counted from zero; 0 if there is no product.
         mode: The row of that `Finite`, or the member of that `Union`.
-        at_least, at_most: Durations, in the unit of `times`. They may be traced.
+        at_least: The shortest run, in the unit of `times`. It may be traced.
+        at_most: The longest run.
     """
 
     factor: int = eqx.field(static=True)
