@@ -9,7 +9,8 @@ _BLOCK = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
 
 
 def _rendered(block: re.Match) -> str:
-    return f'<p style="overflow: auto hidden; padding: 0.2em 0">{convert(html.unescape(block[1]), display="block")}</p>'
+    mathml = convert(html.unescape(block[1]), display="block")
+    return f'<p style="overflow: auto hidden; padding: 0.2em 0">{mathml}</p>'
 
 
 def on_page_content(content: str, **_: object) -> str:

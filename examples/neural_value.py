@@ -35,7 +35,7 @@ def errors(network, inputs, values, slopes):
 
 def main():
     options = start(__doc__)
-    count, steps, epochs = (32, 10, 100) if options.quick else (1024, 40, 2000)
+    count, steps, epochs = (256, 10, 200) if options.quick else (1024, 40, 2000)
     data = labelled(count, steps)
     training, held_out = [a[: count // 4] for a in data], [a[count // 4 :] for a in data]
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, epochs))

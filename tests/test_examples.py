@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import cvxpy as cp
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -81,7 +82,8 @@ def test_inverter(run):
 
 
 def test_reachable_set(run):
-    assert run("reachable_set")("differ by at most #").item() < 0.05
+    with jax.numpy_rank_promotion("allow"):  # hj_reachability relies on it.
+        assert run("reachable_set")("differ by at most #").item() < 0.05
 
 
 def test_gallery(run):

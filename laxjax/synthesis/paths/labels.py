@@ -104,5 +104,5 @@ def by_paths(judge: Judge, restriction: Restriction, found: Findings, gap: float
     sequence = lax.scan(lambda place, kept: jnp.divmod(kept[place], count), last, records, reverse=True)[1]
     trial = judge.trial(steps.controls[sequence])
     return found.with_trials(jax.tree.map(lambda a: a[None], trial)).with_bound(
-        jnp.minimum(closed, labels.cost[last] - judge.mixture.resolution / 2)
+        jnp.minimum(closed, labels.cost[last]) - judge.mixture.resolution / 2
     )
