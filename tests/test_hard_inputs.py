@@ -143,13 +143,13 @@ def test_a_constraint_that_is_undefined_at_the_first_state():
 
 def test_too_many_vertices_that_interact_with_the_state_are_refused():
     problem = base(
-        100,
+        1000,
         dynamics=lambda t, x, u, p: jnp.roll(x, 1) * u[0],
         controls=lj.Finite(np.linspace(-1, 1, 794)),
         final_time=lj.Box(0.5, 2),
         scheme=lj.RK4(),
     )
-    with pytest.raises(ValueError, match=r"stages' derivatives.*above the limit.*square of the vertices"):
+    with pytest.raises(ValueError, match=r"stages' derivatives.*above the limit.*interact with the state"):
         lj.solve(problem, np.zeros(6))
 
 

@@ -31,6 +31,11 @@ class Scheme(eqx.Module):
         """How many links of the dynamics a change can cross in one step."""
         return len(self.quadrature)
 
+    @property
+    def moved_evaluations(self) -> int:
+        """At most so many evaluations are at another state than that which the step starts from."""
+        return len(self.quadrature)
+
     def length(self, dt: Array) -> Array:
         """What a step of `dt` weighs in the running cost. It is the `dt` that `step` takes."""
         return dt
@@ -67,6 +72,10 @@ class Euler(Scheme):
     def quadrature(self) -> tuple[float, ...]:
         return (1.0,)
 
+    @property
+    def moved_evaluations(self) -> int:
+        return 0
+
     def step(self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]) -> tuple[Array, Array, Any]:
         velocity, integrand, extra = field(0, x)
         return x + dt * velocity, dt * integrand, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], extra)
@@ -102,6 +111,10 @@ class RK4(Scheme):
     @property
     def quadrature(self) -> tuple[float, ...]:
         return tuple(weight / (6 * self.substeps) for weight in (1, 2, 2, 1)) * self.substeps
+
+    @property
+    def moved_evaluations(self) -> int:
+        return 4 * self.substeps - 1
 
     def step(self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]) -> tuple[Array, Array, Any]:
         h, stage = dt / self.substeps, np.arange(4 * self.substeps)

@@ -1,6 +1,6 @@
 """What a stage is evaluated on, and what that gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +36,10 @@ class Evaluation(NamedTuple):
         """The stage's Hamiltonian `cost + λ' increment - z' rows`, summed over any leading axis."""
         constraints = sum((z * rows).sum() for z, rows in zip(multipliers, self.rows, strict=True))
         return cost_weight * self.cost.sum() + (costate * self.increment).sum() - constraints
+
+
+#: A stage, as a function of its vector.
+Function = Callable[[Array], Evaluation]
 
 
 class Visits(NamedTuple):

@@ -1,19 +1,19 @@
 """The second-order expansion of the relaxed problem, as a quadratic program."""
 
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..analysis.sparsity import Pattern
 from ..backend.arrays import matrix_times
-from .evaluation import Evaluation
+from .evaluation import Evaluation, Function
 from .lagrangian import BlockShape, Flattened, Horizon, block_shapes
 from .qp import NONNEGATIVE, ZERO, Block, Point, Quadratic, QuadraticProgram, Row, Variable, having
 from .stage import Stage
-
-Function = Callable[[Array], Evaluation]
+from .subspace import Subspace
 
 # A row is widened by this many rounding units of the terms in it.
 _ROOM = 2
@@ -43,6 +43,15 @@ def _second_order(
 
     (hessian, jacobians), found = jax.jacfwd(first, has_aux=True)(vector)
     return found, jacobians, hessian
+
+
+def _second_order_within(
+    subspace: Subspace, function: Function, vector: Array, duals: tuple
+) -> tuple[tuple[Evaluation, Evaluation, Array], Array, Array]:
+    """`_second_order` in the subspace's coordinates, the vector in those, and their basis."""
+    basis = subspace.basis(function, vector, duals)
+    within, short = subspace.restricted(function, vector, basis)
+    return _second_order(within, short, duals), short, basis
 
 
 def _is_convex(hessian: Array) -> Array:
@@ -99,6 +108,9 @@ def expand(
     structure, horizon = stage.structure, Horizon(stage, point, flattened)
     constant = structure.quadratic and all(mask is None for mask in horizon.flattened)
     values, costs, transitions, blocks = [], [], [], []
+    subspace = None if constant else Subspace.of(stage)
+    moments, links = horizon.intervals.moments, stage.links()
+    movers = stage.moments.movers(structure.sparsity.inputs.mask[:, : stage.moments.groups])
     for end, vectors in zip((False, True), horizon.vectors, strict=True):
         if constant:
             # Constant matrices are taken at the origin, where every instance of a batch shares them.
@@ -111,7 +123,13 @@ def expand(
                 horizon.of(point.multipliers, end),
                 jnp.full(len(vectors), cost_weight, vectors.dtype),
             )
-            found, jacobians, hessian = horizon.map(end, _second_order, vectors, duals)
+            if subspace is None or end:
+                found, jacobians, hessian = horizon.map(end, _second_order, vectors, duals)
+            else:
+                within = functools.partial(_second_order_within, subspace)
+                (found, jacobians, hessian), vectors, bases = horizon.map(end, within, vectors, duals)
+                moments, links = subspace.table(bases), subspace.links()
+                movers = np.ones(moments.shape[1:3], bool)
             gradient = cost_weight * jacobians.cost
         values.append(found)
         costs.append(Quadratic(hessian, gradient))
@@ -140,7 +158,7 @@ def expand(
         constant=values[0].cost.sum() + values[1].cost[0] + weights_cost,
         blocks=tuple(blocks),
         initial=_initial_blocks(stage, start),
-        moments=intervals.moments,
+        moments=moments,
         reference_weights=point.weights,
         weight_cost=cost_weight * weight_cost,
         weight_curvature=(cost_weight * stage.smoothing * intervals.dt)[:, None, None],
@@ -151,8 +169,8 @@ def expand(
         free_start=Pattern.of(free_start),
         start_kinds=start_kinds,
         convex=convex,
-        links=Pattern.of(stage.links()),
-        movers=Pattern.of(stage.moments.movers(structure.sparsity.inputs.mask[:, : stage.moments.groups])),
+        links=Pattern.of(links),
+        movers=Pattern.of(movers),
         presolved=structure.sparsity.presolved if structure.quadratic else (),
         has_signals=stage.moments.signals > 0,
         affine=structure.affine,

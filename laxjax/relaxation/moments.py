@@ -3,6 +3,7 @@
 Where the vertices do not interact with the state, each adds a fixed amount to the velocity, the cost and the
 terms' signals. The moments are then the means of those amounts, or the weights themselves if these are fewer.
 Where they do interact, the moments are the weights, and every vertex is evaluated at the stage's state.
+If those are many, an expansion keeps only the combinations that matter; see `subspace.py`.
 """
 
 import dataclasses
@@ -70,6 +71,11 @@ class Moments:
         own = jnp.eye(self.free_weights, dtype=dtype).reshape(-1, self.groups, self.vertices - 1)
         mixing = None if effects is None else effects[:, 1:].reshape(self.free_weights, -1).T
         return jnp.pad(own, ((0, 0), (0, 0), (1, 0))), mixing
+
+    def under(self, tables: Float[Array, "K r G M"], weights: Float[Array, "K G M"]) -> Float[Array, "K r"]:
+        if self.are_weights and self.free_weights:
+            return weights[:, :, 1:].reshape(len(weights), -1)
+        return (tables * weights[:, None]).sum((2, 3))
 
     def effects(self, mixing: Array | None, moments: Float[Array, " r"]) -> Effects:
         packed = moments if mixing is None else matrix_times(mixing, moments)

@@ -15,6 +15,7 @@ from ..backend.sizes import MAX_EXPANSION_ENTRIES, check_size
 from . import availability
 from .availability import Availability
 from .stage import Stage
+from .subspace import Subspace
 from .vertices import first_vertices
 
 
@@ -22,7 +23,8 @@ def _expansion_size(stage: Stage) -> int:
     """About how many numbers it takes to differentiate every stage twice."""
     moments = stage.moments
     vertices = moments.groups * moments.vertices
-    variables = stage.state_size + moments.size + len(stage.input_kinds)
+    subspace = Subspace.of(stage)
+    variables = stage.state_size + (subspace.rank if subspace else moments.size) + len(stage.input_kinds)
     if moments.separable:
         return stage.steps * (variables**2 + vertices * moments.size)
     # Every vertex is evaluated at every stage of the scheme, with a tangent for each variable.
@@ -61,7 +63,7 @@ def stage_of(
 
     size, remedy = _expansion_size(stage), "Use fewer `times`, states or points."
     if not structure.separable:
-        remedy += " It grows as the square of the vertices, since these interact with the state."
+        remedy += " The vertices interact with the state, so each is evaluated at every stage of the scheme."
     if model.stop == "best":
         size, remedy = size * len(model.times), f"{remedy} stop='best' solves a problem for every node."
     check_size("The size of the stages' derivatives", size, MAX_EXPANSION_ENTRIES, remedy)

@@ -166,7 +166,7 @@ class Stage(eqx.Module):
 
     def vectors(self, intervals: Interval, point: Point) -> tuple[Array, Array]:
         """The running stage vectors of a point, and its terminal one."""
-        moments = (intervals.moments * point.weights[:, None]).sum((2, 3))
+        moments = self.moments.under(intervals.moments, point.weights)
         running = joined([point.states[:-1], moments, point.inputs], 1)
         return running, joined([point.states[-1], point.final[0]])
 

@@ -1,0 +1,99 @@
+"""The few directions of the weights that a stage feels, where many vertices interact with the state.
+
+A scheme reads the weights only through the mean velocity at each evaluation. So the stage's Jacobians and
+Hessian in the weights have a rank that does not grow with the vertices. Expanded along a basis of their range
+alone, the stage gives the same program, whose moments are the coordinates in that basis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..backend.arrays import joined, matrix_times
+from .evaluation import Evaluation, Function
+from .lagrangian import block_shapes
+from .running_cost import RunningCost
+from .stage import Stage
+
+# Finding the basis pays once the weights are this many times as numerous as its directions.
+_LEAST_SAVING = 1.5
+
+
+class Subspace(NamedTuple):
+    stage: Stage
+    #: How many rows may read the weights, and a bound on the rank of the Hessian among the weights.
+    rows: int
+    curvatures: int
+
+    @staticmethod
+    def of(stage: Stage) -> "Subspace | None":
+        """None where the stage's own moments serve as well."""
+        moments, model = stage.moments, stage.model
+        if moments.separable:
+            return None
+        # Each evaluation at a moved state pairs that move with the slope of the field there.
+        curvatures = 2 * len(stage.x0) * model.scheme.moved_evaluations + moments.signals
+        found = Subspace(stage, 0, curvatures)
+        lifted = RunningCost(model, stage.structure).epigraph_size
+        if found._pays and (moments.signals or lifted or model.stop == "worst"):
+            found = found._replace(rows=sum(b.shape[1] for b in block_shapes(stage) if not b.terminal))
+        return found if found._pays else None
+
+    @property
+    def rank(self) -> int:
+        """The Jacobians of the increment, cost and rows; and the Hessian with the state, inputs and weights."""
+        n = self.stage.state_size
+        return (n + 1 + self.rows) + (n + len(self.stage.input_kinds) + self.curvatures)
+
+    @property
+    def _pays(self) -> bool:
+        return _LEAST_SAVING * self.rank <= self.stage.moments.size
+
+    def basis(self, function: Function, vector: Array, duals: tuple) -> Float[Array, "weights rank"]:
+        """Orthonormal columns that span the changes of the weights' prices with all that those depend on."""
+        state, weights, inputs = self.stage.split(vector)
+        costate, multipliers, cost_weight = duals
+
+        def prices(weights: Array, others: tuple) -> Array:
+            costate, cost_weight, own, state, inputs = others
+
+            def lagrangian(weights: Array) -> Array:
+                found = function(joined([state, weights, inputs]))
+                return found.lagrangian(costate, own or multipliers, cost_weight)
+
+            return jax.grad(lagrangian)(weights)
+
+        others, unravel = ravel_pytree(
+            (costate, cost_weight, multipliers if self.rows else (), state, inputs)
+        )
+        # As many random changes of the weights as the rank find the whole range of the Hessian among them.
+        sketch = np.random.default_rng(0).standard_normal((self.curvatures, len(weights)))
+        seeds = (np.pad(sketch, ((len(others), 0), (0, 0))), np.eye(self.rank, len(others)))
+        change = jax.linearize(lambda w, flat: prices(w, unravel(flat)), weights, others)[1]
+        return jnp.linalg.qr(jax.vmap(change)(*(seed.astype(vector.dtype) for seed in seeds)).T)[0]
+
+    def restricted(self, function: Function, vector: Array, basis: Array) -> tuple[Function, Array]:
+        """The function of a stage vector that holds coordinates for weights, and `vector` in that form."""
+        n, (state, weights, inputs) = self.stage.state_size, self.stage.split(vector)
+        reference = matrix_times(basis.T, weights)
+
+        def within(short: Array) -> Evaluation:
+            state, coordinates, inputs = jnp.split(short, [n, n + self.rank])
+            return function(joined([state, weights + matrix_times(basis, coordinates - reference), inputs]))
+
+        return within, joined([state, reference, inputs])
+
+    def table(self, bases: Float[Array, "K weights rank"]) -> Float[Array, "K rank G M"]:
+        """The moments of each vertex. The first of each simplex has none."""
+        moments = self.stage.moments
+        own = jnp.swapaxes(bases, 1, 2).reshape(len(bases), self.rank, moments.groups, moments.vertices - 1)
+        return jnp.pad(own, ((0, 0), (0, 0), (0, 0), (1, 0)))
+
+    def links(self) -> np.ndarray:
+        n = self.stage.state_size
+        state, weights, inputs = np.hsplit(self.stage.links(), [n, n + self.stage.moments.size])
+        return np.hstack([state, np.repeat(weights.any(1, keepdims=True), self.rank, 1), inputs])
