@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import laxjax as lj
+from laxjax.relaxation.hamiltonian import pricing
 from laxjax.solving.entry import prepare
 
 TIMES = np.linspace(0, 1, 5)
@@ -169,7 +170,7 @@ def test_a_price_is_the_slope_of_the_hamiltonian_in_a_weight(scheme, x0):
         vector = jnp.concatenate([stage.x0, jnp.array([0.2, 0.3]) * stage.x0.any()])
         rows = stage.running(interval, vector)[0].rows
         duals = (jnp.array([0.7, -1.1]), tuple(1.0 + jnp.arange(len(block)) for block in rows), 1.0)
-        prices = jax.vmap(stage.pricing(interval, vector, duals))(interval.vertices[0])
+        prices = jax.vmap(pricing(stage, interval, vector, duals))(interval.vertices[0])
         return prices[1:] - prices[0], jax.grad(lambda s: stage.running(interval, s)[0].lagrangian(*duals))(
             vector
         )[2:]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..relaxation.evaluation import Interval
+from ..relaxation.hamiltonian import pricing
 from ..relaxation.lagrangian import Horizon
 from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
@@ -27,7 +28,7 @@ def over_simplices(
 
     def on_step(interval: Interval, vector: Array, costate: Array, multipliers: tuple, weights: Array) -> Any:
         base = stage.candidates(interval.vertices, stage.split(vector)[2])[0, 0]
-        of_control = stage.pricing(interval, vector, (costate, multipliers, cost_weight))
+        of_control = pricing(stage, interval, vector, (costate, multipliers, cost_weight))
 
         def on_simplex(group: Group, *rest: Any) -> Any:
             @jax.jit

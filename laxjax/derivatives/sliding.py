@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..backend.arrays import matrix_times
 from ..columns.region import Group, Region
 from ..relaxation.evaluation import Interval
+from ..relaxation.hamiltonian import held_hamiltonian
 from ..relaxation.qp import Point, Variable
 from ..relaxation.stage import Stage
 from .kinks import Kinks, Landscape, along_kinks, find_kinks
@@ -107,7 +108,7 @@ class Sliding(Stage):
 
         def landscape(step: Array) -> Array:
             u = jnp.where(group.own, region.slid(group, preimage, step) + nudge, base)
-            return self.held_hamiltonian(data.interval, x, u, data.costate)
+            return held_hamiltonian(self, data.interval, x, u, data.costate)
 
         return landscape
 

@@ -1,11 +1,11 @@
-"""The stage of the vertex-weight problem: its variables, dynamics, cost, rows, Hamiltonian and sparsity.
+"""The stage of the vertex-weight problem: its variables, dynamics, cost, rows and sparsity.
 
 A stage vector holds the state, the moments of the weights, and the inputs. The state is the model's, followed
 by the terms' own. The inputs are the continuous controls, followed by auxiliary variables.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from ..analysis.model import Model
 from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, with_entries
 from .availability import Availability
-from .evaluation import Evaluation, Interval, Probe, Visits, dot, evaluation_of, weighted
+from .evaluation import Evaluation, Interval, Probe, Visits, evaluation_of, weighted
 from .moments import Effects, Moments
 from .qp import Point, Variable
 from .rows import RowBuilder, RowValues
@@ -217,11 +217,12 @@ class Stage(eqx.Module):
     @_traced_once
     def running(self, interval: Interval, vector: Array) -> tuple[Evaluation, tuple[RowValues, ...]]:
         """One step, and the kinds of its rows."""
-        return self._step(interval, vector, None)[0]
+        return self.probed(interval, vector, None)[0]
 
-    def _step(
+    def probed(
         self, interval: Interval, vector: Array, probe: Probe | None
     ) -> tuple[tuple[Evaluation, tuple[RowValues, ...]], Visits]:
+        """`running`, with the `probe` added to the field; and where the field is evaluated."""
         model, n, live = self.model.at(interval.k), len(self.x0), self.is_live(interval.k)
         state, moments, inputs = self.split(vector)
         x, stretch = state[:n], self.stretch(state)
@@ -294,62 +295,6 @@ class Stage(eqx.Module):
         """The part of the cost that acts on the weights themselves: vertex costs and smoothing."""
         spread = ((weights - 1 / weights.shape[-1]) ** 2).sum((1, 2))
         return (intervals.weight_cost * weights).sum() + self.smoothing / 2 * (intervals.dt * spread).sum()
-
-    # The Hamiltonian
-
-    def pricing(
-        self, interval: Interval, vector: Array, duals: tuple[Array, Sequence[Array], Any]
-    ) -> Callable[[Array], Float[Array, ""]]:
-        """The derivative of the step's Hamiltonian in the weight of a control, up to a constant.
-
-        `duals` are the arguments of `Evaluation.lagrangian`. One pass back through the step finds what each
-        evaluation of the field is worth, so a price costs only those evaluations.
-        """
-        model, state = self.model.at(interval.k), self.split(vector)[0]
-        t, x, visits = (
-            self.real_time(interval.t, state),
-            state[: len(self.x0)],
-            self._step(interval, vector, None)[1],
-        )
-        instants = (
-            t + jnp.asarray(model.scheme.nodes, x.dtype)[visits.nodes] * self.stretch(state) * interval.dt
-        )
-
-        def hamiltonian(amounts: tuple[Array, Array, Array]) -> Array:
-            return self._step(interval, vector, Probe(visits, *amounts))[0][0].lagrangian(*duals)
-
-        nothing = (
-            jnp.zeros_like(visits.states),
-            jnp.zeros_like(instants),
-            jnp.zeros(self.moments.signals, x.dtype),
-        )
-        *of_field, of_signals = jax.grad(hamiltonian)(nothing)
-
-        def price(u: Array) -> Array:
-            def at_visit(now: Array, y: Array, of_velocity: Array, of_rate: Array) -> Array:
-                velocity, rate = RunningCost(model, self.structure).rates(now, y, model.real(u))
-                return dot(of_velocity, velocity) + of_rate * rate
-
-            flow = jax.vmap(at_visit)(instants, visits.states, *of_field)
-            signals = joined([term.signals(model, t, x, u) for term in self.terms])
-            return dot(flow, jnp.ones_like(flow)) + dot(of_signals, signals)
-
-        return price
-
-    def held_hamiltonian(
-        self, interval: Interval, state: Array, u: Array, costate: Array
-    ) -> Float[Array, ""]:
-        """The flow's part of the Hamiltonian under `u` alone, with the state held over the step."""
-        model, n = self.model.at(interval.k), len(self.x0)
-        dt = self.stretch(state) * interval.dt
-        instants = self.real_time(interval.t, state) + jnp.asarray(model.scheme.nodes, dt.dtype) * dt
-
-        def rate(t: Array) -> Array:
-            velocity, cost = RunningCost(model, self.structure).rates(t, state[:n], model.real(u))
-            # Under the worst stop the cost draws on the budget, whose costate is its weight.
-            return (-costate[-1] if model.stop == "worst" else 1) * cost + costate[:n] @ velocity
-
-        return dt * jax.vmap(rate)(instants).mean()
 
     # Sparsity
 

@@ -45,7 +45,7 @@ class Subspace(NamedTuple):
 
     @property
     def rank(self) -> int:
-        """The Jacobians of the increment, cost and rows; and the Hessian with the state, inputs and weights."""
+        """Of the increment's, cost's and rows' Jacobians; and of the Hessian with all the variables."""
         n = self.stage.state_size
         return (n + 1 + self.rows) + (n + len(self.stage.input_kinds) + self.curvatures)
 
