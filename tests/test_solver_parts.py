@@ -90,7 +90,7 @@ def test_riccati_solves_the_dense_optimality_conditions(free, movers):
 
     @jax.jit
     def solve(program, penalty, damping, prices):
-        factors = riccati.factorise(program, [riccati.Penalty(*penalty, False, False)], damping)
+        factors = riccati.factorise(program, [riccati.Penalty(*penalty, terminal=False)], damping)
         gradients = (program.running.gradient, program.terminal.gradient)
         return riccati.solve(program, factors, *gradients, prices, program.defect)
 

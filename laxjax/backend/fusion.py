@@ -26,6 +26,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _enabled = contextvars.ContextVar("fusion", default=False)
 _inside = contextvars.ContextVar("inside a kernel", default=False)
 
+# From this length on, a row fills the vector registers well enough to pay for storing a transpose.
 _LONG_ROW = 24
 
 # The newest series of jaxlib on which the attribute has been tested.

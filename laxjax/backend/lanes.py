@@ -24,8 +24,8 @@ _UNROLLED = 4
 # XLA rewrites a longer sum as a tree, whose terms it first writes to memory.
 _LONGEST_FUSED_SUM = 32
 # XLA's library multiplies several times faster than generated code, but a call to it breaks up the kernel.
-# That pays for a product with sums this long and this many terms in all, and for shared matrices of this many
-# entries.
+# That pays for a product of this many terms in all, whose sums are this long if a tile shares one operand and
+# too long to fuse otherwise; and for shared matrices of this many entries.
 _LONG_SUM, _LARGE_PRODUCT, _LARGE_MATRIX = 16, 30_000, 1024
 
 

@@ -56,6 +56,7 @@ def minus_multipliers(
 
 
 def cost_gradients(program: QuadraticProgram, vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The Hessian is symmetric, and the transposed product is the one that vectorises.
     return (
         apply_transposed(program.running.hessian, vectors[0]) + program.running.gradient,
         apply(program.terminal.hessian, vectors[1]) + program.terminal.gradient,

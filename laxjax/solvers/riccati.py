@@ -40,15 +40,15 @@ class Penalty(eqx.Module):
     matrix: Array | None
     weight: Array
     terminal: bool = eqx.field(static=True)
-    simple_bounds: bool = eqx.field(static=True)
 
     @staticmethod
     def on(block: Block, weight: Array, matrix: Array | None = None) -> "Penalty":
         if block.bounds is not None:
-            return Penalty(None, bounds_curvature(block.bounds, weight), block.terminal, True)
-        return Penalty(
-            block.matrix if matrix is None else matrix, weight, block.terminal, block.simple_bounds
-        )
+            return Penalty(None, bounds_curvature(block.bounds, weight), block.terminal)
+        matrix = block.matrix if matrix is None else matrix
+        if block.simple_bounds:
+            return Penalty(None, apply_transposed(matrix * matrix, weight), block.terminal)
+        return Penalty(matrix, weight, block.terminal)
 
 
 class Damping(NamedTuple):
@@ -104,9 +104,6 @@ def _penalised(hessian: Array, terms: Sequence[Penalty]) -> Array:
     for term in terms:
         if term.matrix is None:
             hessian = hessian + identity(len(hessian), hessian.dtype) * term.weight[None]
-        elif term.simple_bounds:
-            on_diagonal = apply_transposed(term.matrix * term.matrix, term.weight)
-            hessian = hessian + identity(len(hessian), hessian.dtype) * on_diagonal[None]
         else:
             hessian = hessian + inner(term.matrix, term.weight[:, None] * term.matrix)
     return hessian
@@ -231,6 +228,7 @@ def solve(
     last_offset = apply(last.lifted, terminal[0, n:])
     slope = terminal[0, :n] - apply_transposed(last.coupling, last_offset)
     own = apply(gains.inverse[:, :, :rank], along)
+    # P is symmetric, and the transposed product is the one that vectorises.
     data = (feedback, running, apply_transposed(gains.value, defect), own)
     slope, (offsets, slopes) = scans.affine_scan(
         backward, slope, data, lambda stage: transpose(_closed_loop(*stage[0])), reverse=True

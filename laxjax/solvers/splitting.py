@@ -46,9 +46,12 @@ def folded(point: Point, found: Residuals, penalty: Pair) -> Pair:
     )
 
 
+def in_cones(program: QuadraticProgram, rows: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(cones.project(a, block.cone) for a, block in zip(rows, program.blocks, strict=True))
+
+
 def projected(program: QuadraticProgram, state: Pair) -> Pair:
-    rows = (cones.project(a, block.cone) for a, block in zip(state.rows, program.blocks, strict=True))
-    return Pair(project_simplex(state.weights), tuple(rows))
+    return Pair(project_simplex(state.weights), in_cones(program, state.rows))
 
 
 def factorised(program: QuadraticProgram, scales: Scales, penalty: Pair) -> riccati.Factors:

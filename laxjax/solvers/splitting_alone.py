@@ -21,7 +21,7 @@ from .optimality import as_point, cost_gradients, residuals, row_values, stage_v
 from .records import Result
 from .scales import Scales
 from .solver import Task
-from .splitting import Pair, factorised, folded, minimised, penalties
+from .splitting import Pair, factorised, folded, in_cones, minimised, penalties
 from .transitions import Transitions
 
 _RELAXATION = 1.7
@@ -49,8 +49,7 @@ class _Memory(NamedTuple):
 
 
 def _clipped(program: QuadraticProgram, state: Pair) -> Pair:
-    rows = (cones.project(a, block.cone) for a, block in zip(state.rows, program.blocks, strict=True))
-    return Pair(jnp.maximum(state.weights, 0), tuple(rows))
+    return Pair(jnp.maximum(state.weights, 0), in_cones(program, state.rows))
 
 
 def _centred(program: QuadraticProgram, point: Point) -> QuadraticProgram:

@@ -91,7 +91,7 @@ def _finished(
             stage = frozen_unless(found.best.is_feasible, restriction.stage)
             modes, scale = lax.stop_gradient((mixture.modes, mixture.cost_scale))
             controls, chosen = optimal_in_modes(stage, modes, found.best, scale)
-            start = jnp.where(np.isin(np.arange(len(start)), model.free_initial), chosen, start)
+            start = mixture.start_with(chosen)
     if searched.pieces is not None or (method.on_grid and not model.controls.freedom):
         steps = jnp.arange(len(controls)) // (len(controls) // len(mixture.weights))
         real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, controls)

@@ -70,6 +70,10 @@ class Mixture(eqx.Module):
         """Costs that differ by less are the same."""
         return self.noise + float(jnp.finfo(self.noise.dtype).eps) ** 0.7 * self.cost_scale
 
+    def start_with(self, chosen: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The first state, with its free components from `chosen`."""
+        return jnp.where(np.isin(np.arange(len(self.x0)), self.model.free_initial), chosen, self.x0)
+
     def allowances(self) -> ByConstraint:
         model = self.model
         moves = jnp.nan_to_num(jnp.abs(self.rates(self.vertices)[..., :-1]), posinf=0).max((1, 2))

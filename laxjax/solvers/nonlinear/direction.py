@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...backend.fusion import kernel
-from ...backend.lanes import grand_total, identity, largest, peak, per_instance, total
+from ...backend.lanes import grand_total, largest, peak, per_instance, total
 from ...relaxation.qp import ZERO, QuadraticProgram, Variable, having
 from .. import riccati
 from ..complementarity import linearise
@@ -61,8 +61,7 @@ def shifted_system(
         linear.append(linearise(s, z, jnp.where(delta > 0, delta, slight), block.cone))
     sizes = jnp.where(scales.running[:n] > 0, scales.running[:n], jnp.inf)
     weight = (_STATE_SHIFT * shift * barrier.cost)[None, None] * program.share[:, None] / sizes[None] ** 2
-    states = jnp.broadcast_to(identity(size, shift.dtype)[None, :n], (len(weight), n, size, 1))
-    on_states = riccati.Penalty(states, weight, terminal=False, simple_bounds=True)
+    on_states = riccati.Penalty(None, jnp.pad(weight, ((0, 0), (0, size - n), (0, 0))), terminal=False)
     if Variable.BOUNDED in program.start_kinds:
         # The system multiplies every damping by the shift.
         start = scales.damping.start + _restrained(program, scales, restraint) / (proximity + shift)[None]

@@ -145,9 +145,7 @@ def _examined(space: Space, allowed: Array, relaxed: Relaxed) -> tuple[Rounding,
     means = rounding.means + relaxed.inputs[None]
     sequences = jnp.stack([rounding.sequence, jax.vmap(mixture.modes.of)(means[1])])
     controls = jax.vmap(jax.vmap(mixture.modes.project))(means, sequences)
-    start = jnp.where(
-        np.isin(np.arange(len(mixture.x0)), mixture.model.free_initial), relaxed.start, mixture.x0
-    )
+    start = mixture.start_with(relaxed.start)
     trials = jax.vmap(lambda own: judge.trial(own, start=start))(controls)
     lower, upper = mixture.model.control_bounds()
     return rounding, trials, jnp.abs(controls[1] - means[1]) > negligible(means) * (upper - lower)[None]
