@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
-from .arrays import is_concrete
+from .arrays import either, is_concrete
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -74,3 +74,16 @@ def repeat(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
 def when_needed(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """A loop of one turn or none. Unlike a branch, it is skipped under `vmap` if no instance needs it."""
     return long_loop(lambda loop: loop[0], lambda _: (jnp.array(False), compute()), (condition, otherwise))[1]
+
+
+def one_of(condition: Array, chosen: T, otherwise: T) -> T:
+    """`either`, for trees of many arrays and one condition. A branch only copies, and compiles no loops."""
+    if is_concrete(condition):
+        return chosen if condition else otherwise
+    like = jax.eval_shape(either, condition, chosen, otherwise)
+    trees = [
+        jax.tree.map(lambda a, b: jnp.broadcast_to(jnp.asarray(a, b.dtype), b.shape), tree, like)
+        for tree in (chosen, otherwise)
+    ]
+    # Without the barrier, XLA turns so light a branch back into selections.
+    return lax.cond(condition, lambda: lax.optimization_barrier(trees[0]), lambda: trees[1])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..backend.arrays import either
+from ..backend.staging import one_of
 from ..backend.tiles import run_in_lanes
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import block_shapes
@@ -82,7 +82,7 @@ def _examined(
         costates=costates,
         multipliers=tuple(rays),
     )
-    found = exchange(stage, sample, either(blocked, probe, result.point), ~blocked)
+    found = exchange(stage, sample, one_of(blocked, probe, result.point), ~blocked)
     gains = found.below_vertices.sum(1)
     proved = run_in_lanes(_still_infeasible, (program, multipliers, gains))
     return found, blocked & (gains.sum() > 0) & ~proved
@@ -119,12 +119,12 @@ def _concluded(
     going = (polishing | (unfinished & ~loop.good)) & (steps < solver.max_steps) & (count < _MAX_ROUNDS)
 
     kept = loop.good & ~(good & (errors.gap < loop.result.errors.gap))
-    best, mixed = either(kept, (loop.result, loop.vertices), (result._replace(errors=errors), loop.offered))
+    best, mixed = one_of(kept, (loop.result, loop.vertices), (result._replace(errors=errors), loop.offered))
     status = jnp.where(good | kept, Status.SOLVED, jnp.where(unfinished, Status.MAX_STEPS, status))
     best = best._replace(status=jnp.where(going, RUNNING, status).astype(jnp.int32), steps=steps)
     if initial.verbose:
         print_iteration("columns", loop.rounds == 0, loop.result.status == RUNNING, best)
-    following = either(blocked, initial.point, dataclasses.replace(result.point, weights=found.weights))
+    following = one_of(blocked, initial.point, dataclasses.replace(result.point, weights=found.weights))
     return _Loop(best, mixed, good | kept, following, found.vertices, result.status == Status.SOLVED, count)
 
 
@@ -139,7 +139,7 @@ def _after_seed(solver: Solver, initial: Start, seed: Seed, cold: _Loop) -> _Loo
     after = _concluded(
         solver, initial, before, result._replace(steps=0 * result.steps), found, jnp.array(False)
     )
-    return either(solved, after, cold)
+    return one_of(solved, after, cold)
 
 
 def refine(stage: Stage, solver: Solver, initial: Start, seed: Seed | None) -> tuple[Result, Array]:

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..backend.arrays import either, joined
+from ..backend.arrays import joined
+from ..backend.staging import one_of
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import block_shapes
 from ..relaxation.qp import Point
@@ -104,7 +105,7 @@ def seed_of(stage: Stage, copied: Copied, solver: Solver, first: Start) -> Seed:
         seed, solved = _priced(stage, copied, sample, result), result.status == Status.SOLVED
         kept = ~again | (solved & ((result.errors.value < before.errors.value) | seed.is_optimal(solver)))
         pays = ~again | (before.errors.value - result.errors.value > _GAINED * before.errors.gap)
-        best, steps = either(kept, seed, before), spent + result.steps
+        best, steps = one_of(kept, seed, before), spent + result.steps
         return _Loop(
             best._replace(result=best.result._replace(steps=steps)),
             _moved(stage, copied, result.point, seed),

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...backend.arrays import either
 from ...backend.serial import one_by_one_on_cpu
-from ...backend.staging import long_loop
+from ...backend.staging import long_loop, one_of
 from ...relaxation.expansion import expand
 from ...relaxation.qp import Point
 from ...relaxation.stage import Stage
@@ -102,9 +101,9 @@ def _next_iterate(attempt: _Attempt, search: Search) -> Iterate:
     """The centring of a new origin keeps the trajectory, and replaces the rest."""
     point, centre = attempt.at.point, search.proposal.step.change
     kept = dataclasses.replace(centre.point, states=point.states, inputs=point.inputs, final=point.final)
-    following = either(attempt.standing.origin == Origin.STEP, search.trial.at, centre._replace(point=kept))
+    following = one_of(attempt.standing.origin == Origin.STEP, search.trial.at, centre._replace(point=kept))
     moves = (search.proposal.status == RUNNING) & ~attempt.standing.ending & search.accepted
-    return either(moves, following, attempt.at)
+    return one_of(moves, following, attempt.at)
 
 
 def _next_shift(search: Search) -> Array:
@@ -168,12 +167,12 @@ def _after(attempt: _Attempt, search: Search, tol: Array) -> _Attempt:
     at = _next_iterate(attempt, search)
     # The multipliers of the one problem would spoil the Hessian of the other.
     duals = (at.point.costates, at.point.multipliers)
-    costates, multipliers = either(enters | leaves, jax.tree.map(jnp.zeros_like, duals), duals)
+    costates, multipliers = one_of(enters | leaves, jax.tree.map(jnp.zeros_like, duals), duals)
     recorded = stepped & search.accepted & ~bar.is_descent(search.length)
     return _Attempt(
         at._replace(point=dataclasses.replace(at.point, costates=costates, multipliers=multipliers)),
         standing,
-        either(recorded, bar.filter.with_entry(bar.present), bar.filter),
+        one_of(recorded, bar.filter.with_entry(bar.present), bar.filter),
         watch._replace(restored=jnp.where(enters, aim, watch.restored)),
     )
 
@@ -218,7 +217,7 @@ def _falling_back(state: _State, start: Start) -> _State:
     point = jax.tree.map(lambda a: a[jnp.minimum(used, last)], points)
     attempt = _attempt_from(point, Origin.COLD, RUNNING, jnp.where(used < last, _WIDE_GAP, _NARROW_GAP))
     lost = (status == Status.STALLED) | (status == Status.LOCALLY_INFEASIBLE)
-    return either(lost & (used <= last), _State(attempt, state.steps, used + 1), state)
+    return one_of(lost & (used <= last), _State(attempt, state.steps, used + 1), state)
 
 
 def _solve(solver: Solver, stage: Stage, start: Start) -> Result:

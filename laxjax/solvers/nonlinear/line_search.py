@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ...backend.arrays import all_finite, either
-from ...backend.staging import when_needed
+from ...backend.arrays import all_finite
+from ...backend.staging import one_of, when, when_needed
 from ...backend.tiles import run_in_lanes
 from ...relaxation.lagrangian import evaluate
 from ...relaxation.qp import ZERO, QuadraticProgram
@@ -109,7 +109,7 @@ def _bar(program: QuadraticProgram, at: Iterate, filter: Filter, proposal: Propo
         eps * (10 + (jnp.abs(at.point.states) / barrier.states[None]).sum()),
         eps * (10 * jnp.abs(objective) + jnp.where(barrier.restoring, 0, shaken / barrier.cost)),
     )
-    return Bar(either(review.is_new, Filter.empty(present.infeasibility), filter), present, slope, noise)
+    return Bar(one_of(review.is_new, Filter.empty(present.infeasibility), filter), present, slope, noise)
 
 
 def takes_step(standing: Standing, proposal: Proposal) -> Array:
@@ -141,8 +141,8 @@ def line_search(
         latest = when_needed(
             directed, lambda: run_in_lanes(propose, arguments, search.proposal), search.proposal
         )
-        proposal = either(first, latest, search.proposal)
-        bar = either(first, _bar(program, at, filter, proposal), search.bar)
+        proposal = one_of(first, latest, search.proposal)
+        bar = when(first, lambda: _bar(program, at, filter, proposal), search.bar)
         length = jnp.where(first, proposal.step.primal_length, jnp.where(directed, 1, 0.5) * search.length)
         taken = jnp.where(directed, latest.step.primal_length, length)
         moved = _moved(program, at, latest.step, taken, standing.barrier.restoring)
@@ -152,7 +152,7 @@ def line_search(
         # The correction aims at the misses that the rejected trial showed: c <- α c + c(trial).
         missed, before = trial.figures.infeasibility, search.trial.figures.infeasibility
         pays = jnp.where(first, missed >= bar.present.infeasibility, missed < _CORRECTED * before)
-        aimed = either(first, proposal.review.misses, search.correction.misses)
+        aimed = one_of(first, proposal.review.misses, search.correction.misses)
         correction = Correction(
             directed & pays & jnp.isfinite(missed) & (search.trials < _CORRECTIONS),
             jax.tree.map(lambda a, b: taken * a + b, aimed, trial.misses),
