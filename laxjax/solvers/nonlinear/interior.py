@@ -40,7 +40,7 @@ _CUT, _CUT_SHIFT, _REJECTED_GROWTH = 0.2, 1e-3, 100
 # have no effect. So a cold start restrains a free duration, and each step keeps this share of the restraint.
 _FIRST_RESTRAINT, _RELEASE = 64.0, 0.5
 # Feasibility is restored after this many steps in a row that are shorter than this, to this share of the
-# violation.
+# violation. Restoration itself is given up after twice as many.
 _JAMS, _JAMMED, _RESTORED = 8, 0.01, 0.8
 # An attempt is given up after this many steps that bring neither the gap nor the violation below this share
 # of their lows. A step that is rejected, or lost in rounding, counts this many times.
@@ -145,6 +145,7 @@ def _after(attempt: _Attempt, search: Search, tol: Array) -> _Attempt:
     leaves = stepped & restoring & (review.violation <= watch.restored)
     # Each restoration must do better than the last, or an infeasible problem would go round for ever.
     aim = _RESTORED * jnp.minimum(review.violation, watch.restored)
+    hopeless = (watch.idle > _PATIENCE) | review.is_least | (restoring & (watch.jams >= 2 * _JAMS))
     standing = Standing(
         review.barrier._replace(restoring=restoring ^ (enters | leaves)),
         origin=jnp.select([enters, leaves], [Origin.RESTORATION, Origin.COLD], Origin.STEP).astype(jnp.int32),
@@ -153,7 +154,7 @@ def _after(attempt: _Attempt, search: Search, tol: Array) -> _Attempt:
         ),
         errors=proposal.errors,
         status=proposal.status,
-        ending=((watch.idle > _PATIENCE) | review.is_least) & ~enters & ~leaves,
+        ending=hopeless & ~enters & ~leaves,
         stagnant=stagnant,
         first_gap=attempt.standing.first_gap,
         restraint=jnp.where(
