@@ -17,6 +17,7 @@ DEFAULT = [
     "gradients",
     "nonlinear",
     "scaling",
+    "modes",
     "dimension",
     "rounding",
 ]
