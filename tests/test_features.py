@@ -17,6 +17,7 @@ SUBJECTS = {
     "periodic": ["ADMM"],
     "best-stop": ["ADMM"],
     "worst-stop": ["ADMM"],
+    "worst-stop-squared": ["splitting"],
 }
 
 

@@ -145,6 +145,9 @@ class QuadraticProgram(eqx.Module):
     elastic: bool = eqx.field(static=True, default=False)
     #: The size of the terms that presolved states left in the costs, where they may have cancelled.
     folded: Float[Array, ""] | None = None
+    #: If a proximal term has joined the running Hessian, the diagonal without it. The term says nothing of
+    #: how large a free variable is.
+    own_curvature: Float[Array, "K N"] | None = None
     #: The nonzeros of `transition` by row and by column, once a solver has packed them.
     nonzeros: tuple[Array, Array] | None = None
 

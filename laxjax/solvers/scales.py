@@ -121,9 +121,13 @@ def _needed(program: QuadraticProgram, effects: Array, running: Array) -> Array:
         return jnp.where(known, need / jnp.where(known, effect, 1), otherwise)
 
     slope = curvature = jnp.zeros_like(effects[0])
-    for part, own in ((program.running, effects), (program.terminal, effects[:n])):
+    parts = ((program.running, effects, program.own_curvature), (program.terminal, effects[:n], None))
+    for part, own, given in parts:
         slope = slope + apply_transposed(own, total(jnp.abs(part.gradient[:, : len(own)]), 0))
-        bends = diagonal(total(jnp.abs(part.hessian[:, : len(own), : len(own)]), 0))
+        if given is None:
+            bends = diagonal(total(jnp.abs(part.hessian[:, : len(own), : len(own)]), 0))
+        else:
+            bends = total(jnp.abs(given), 0)
         curvature = curvature + apply_transposed(own * own, bends)
     most, nearest = ratio(slope, curvature, 0), jnp.full_like(slope, jnp.inf)
     for block in program.blocks:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -95,6 +96,7 @@ def with_slack(
     spare = jnp.maximum(price - loads(program, yields, multipliers), 0)[:, None]
     widened = dataclasses.replace(
         program,
+        own_curvature=jax.tree.map(lambda a: jnp.pad(a, ((0, 0), (0, 1))), program.own_curvature),
         transition=jnp.pad(program.transition, ((0, 0), (0, 0), (0, 1))),
         links=Pattern.of(np.pad(program.links.mask, ((0, 0), (0, 1)))),
         running=priced(program.running),

@@ -64,6 +64,7 @@ def _with_proximity(program: QuadraticProgram, scales: Scales, proximity: Array)
         running=Quadratic(
             program.running.hessian + proximity * jax.vmap(jnp.diag)(diagonal), program.running.gradient
         ),
+        own_curvature=jnp.diagonal(program.running.hessian, axis1=1, axis2=2),
         weight_curvature=program.weight_curvature + proximity * damping.weights[:, :1, :1],
     )
 
