@@ -43,11 +43,14 @@ _GENERATED = {
 }
 
 
-def fusing(enabled: bool) -> contextlib.AbstractContextManager[None]:
+def trusts_attributes() -> bool:
     """The environment's `LAXJAX_FUSION`, 0 or 1, overrides the choice by version."""
     tested = tuple(map(int, jaxlib.__version__.split(".")[:2])) <= _NEWEST_TESTED
-    allowed = {"0": False, "1": True}.get(os.environ.get("LAXJAX_FUSION", ""), tested)
-    return switched(_enabled, enabled and allowed)
+    return {"0": False, "1": True}.get(os.environ.get("LAXJAX_FUSION", ""), tested)
+
+
+def fusing(enabled: bool) -> contextlib.AbstractContextManager[None]:
+    return switched(_enabled, enabled and trusts_attributes())
 
 
 def _fits_one_kernel(jaxpr: Any) -> bool:
@@ -102,6 +105,14 @@ def kernel(function: F) -> F:
         return set_xla_metadata((result, operands), xla_cpu_small_call="true", inlineable="false")[0]
 
     return cast(F, call)
+
+
+_passed_through = jax.jit(jax.lax.optimization_barrier)
+
+
+def stored(arrays: list[Array]) -> list[Array]:
+    """The arrays, written to memory. XLA fuses across a barrier, but not across a call."""
+    return set_xla_metadata(_passed_through(arrays), inlineable="false")
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..analysis.sparsity import Pattern
+from ..backend import entrywise
 from ..backend.arrays import matrix_times
 from .evaluation import Evaluation, Function
 from .lagrangian import BlockShape, Flattened, Horizon, block_shapes
@@ -28,20 +29,24 @@ def _first_order(function: Function, vector: Array) -> tuple[Evaluation, Array]:
     return values, gradient
 
 
-def _second_order(
+def _to_differentiate(
     function: Function, vector: Array, duals: tuple | None
-) -> tuple[Evaluation, Evaluation, Array]:
-    """The values, their Jacobians, and the Hessian of the stage's Lagrangian, in one pass."""
+) -> tuple[tuple[Array, Evaluation], Evaluation]:
+    """The gradient of the stage's Lagrangian with the values, and the values again."""
 
     def own_lagrangian(vector: Array) -> tuple[Array, Evaluation]:
         found = function(vector)
         return found.cost if duals is None else found.lagrangian(*duals), found
 
-    def first(vector: Array) -> tuple[tuple[Array, Evaluation], Evaluation]:
-        gradient, found = jax.grad(own_lagrangian, has_aux=True)(vector)
-        return (gradient, found), found
+    gradient, found = jax.grad(own_lagrangian, has_aux=True)(vector)
+    return (gradient, found), found
 
-    (hessian, jacobians), found = jax.jacfwd(first, has_aux=True)(vector)
+
+def _second_order(
+    function: Function, vector: Array, duals: tuple | None
+) -> tuple[Evaluation, Evaluation, Array]:
+    """The values, their Jacobians, and the Hessian of the stage's Lagrangian, in one pass."""
+    (hessian, jacobians), found = jax.jacfwd(_to_differentiate, 1, has_aux=True)(function, vector, duals)
     return found, jacobians, hessian
 
 
@@ -99,11 +104,16 @@ def _initial_blocks(stage: Stage, start: Array) -> tuple[Block, ...]:
 
 
 def expand(
-    stage: Stage, point: Point, flattened: Flattened = None, cost_weight: Array | float = 1.0
+    stage: Stage,
+    point: Point,
+    flattened: Flattened = None,
+    cost_weight: Array | float = 1.0,
+    repeated: bool = False,
 ) -> QuadraticProgram:
     """The program whose reference is `point`, with the exact Hessian of the Lagrangian there.
 
-    `cost_weight` scales the derivatives of a cost that is not quadratic.
+    `cost_weight` scales the derivatives of a cost that is not quadratic. An expansion that a loop has
+    `repeated` is worth more compiling.
     """
     structure, horizon = stage.structure, Horizon(stage, point, flattened)
     constant = structure.quadratic and all(mask is None for mask in horizon.flattened)
@@ -123,7 +133,11 @@ def expand(
                 horizon.of(point.multipliers, end),
                 jnp.full(len(vectors), cost_weight, vectors.dtype),
             )
-            if subspace is None or end:
+            if subspace is None and repeated and not end:
+                (hessian, jacobians), found = horizon.map(
+                    end, _to_differentiate, vectors, duals, by=entrywise.jacobians
+                )
+            elif subspace is None or end:
                 found, jacobians, hessian = horizon.map(end, _second_order, vectors, duals)
             else:
                 within = functools.partial(_second_order_within, subspace)

@@ -1,5 +1,6 @@
 """The relaxed problem's functions along a whole trajectory, and its Lagrangian."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,12 @@ from .stage import Stage
 
 #: For each block, None or a mask of the second-order cones to write as the one smooth row `head - |tail|`.
 Flattened = tuple[Array | None, ...] | None
+#: Applies a function along the leading axis of the arguments that follow it.
+Mapping = Callable[..., Any]
+
+
+def vmapped(function: Callable, *arguments: object) -> Any:
+    return jax.vmap(function)(*arguments)
 
 
 class BlockShape(NamedTuple):
@@ -66,27 +73,28 @@ class Horizon:
             item for item, block in zip(items, self.blocks, strict=True) if block.terminal == terminal
         )
 
-    def map(self, terminal: bool, use: Callable, *arguments: object) -> Any:
+    def map(self, terminal: bool, use: Callable, *arguments: object, by: Mapping = vmapped) -> Any:
         """Calls `use(function of the stage vector, *arguments)` on every stage."""
         cones = [block.cone for block in self.of(self.blocks, terminal)]
 
-        def one(interval: Interval | None, masks: tuple, *rest: object) -> Any:
+        def one(first: object, interval: Interval | None, masks: tuple, *rest: object) -> Any:
             def function(vector: Array) -> Evaluation:
                 found, _ = (
                     self.stage.terminal(vector) if interval is None else self.stage.running(interval, vector)
                 )
                 return found._replace(rows=tuple(map(_flatten, found.rows, cones, masks)))
 
-            return use(function, *rest)
+            return use(function, first, *rest)
 
         intervals = None if terminal else self.intervals
-        return jax.vmap(one)(intervals, self.of(self.flattened, terminal), *arguments)
+        return by(one, arguments[0], intervals, self.of(self.flattened, terminal), *arguments[1:])
 
 
-def evaluate(stage: Stage, point: Point, flattened: Flattened = None) -> Evaluation:
+def evaluate(stage: Stage, point: Point, flattened: Flattened = None, by: Mapping = vmapped) -> Evaluation:
     """The whole cost and all the rows. The increments are less those of `point`, so they are the defects."""
     horizon = Horizon(stage, point, flattened)
-    running, terminal = (horizon.map(end, lambda f, s: f(s), horizon.vectors[end]) for end in (False, True))
+    running = horizon.map(False, operator.call, horizon.vectors[False], by=by)
+    terminal = horizon.map(True, operator.call, horizon.vectors[True])
     cost = running.cost.sum() + terminal.cost[0] + stage.weights_cost(horizon.intervals, point.weights)
     return Evaluation(running.increment - jnp.diff(point.states, axis=0), cost, running.rows + terminal.rows)
 

@@ -181,7 +181,7 @@ def _after(attempt: _Attempt, search: Search, tol: Array) -> _Attempt:
 def _step(stage: Stage, solver: Solver, start: Start, state: _State) -> _State:
     (at, before, filter, _), dtype = state.attempt, stage.x0.dtype
     tol, restoring = jnp.array(solver.tolerance(dtype), dtype), before.barrier.restoring
-    program = expand(stage, at.point, cost_weight=jnp.where(restoring, 0, 1).astype(dtype))
+    program = expand(stage, at.point, cost_weight=jnp.where(restoring, 0, 1).astype(dtype), repeated=True)
     exhausted = state.steps >= solver.max_steps
     before = before._replace(ending=before.ending | exhausted)
     search = line_search(stage, program, at, before, filter, tol)

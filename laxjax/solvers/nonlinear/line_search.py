@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ...backend import entrywise
 from ...backend.arrays import all_finite
 from ...backend.staging import one_of, when, when_needed
 from ...backend.tiles import run_in_lanes
@@ -86,7 +87,7 @@ def _moved(
 
 
 def _trial(stage: Stage, program: QuadraticProgram, review: Review, at: Iterate) -> Trial:
-    values = evaluate(stage, at.point)
+    values = evaluate(stage, at.point, by=entrywise.values)
     parts = zip(values.rows, at.slacks, at.point.multipliers, review.elasticities, strict=True)
     misses = (values.increment, tuple(rows - s + delta * z for rows, s, z, delta in parts))
     objective = jnp.where(all_finite(values.cost), _objective(program, review, at, values.cost), jnp.nan)
