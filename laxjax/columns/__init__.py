@@ -1,1 +1,1 @@
-"""Column generation for curved control sets: pricing, the exchange of vertices, and its loop."""
+"""Column generation for curved and large control sets: pricing, the exchange of vertices, and its loop."""

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..columns.copies import Copied, suits_copies, with_copies
 from ..columns.generation import refine
 from ..columns.seeding import Seed, seed_of
+from ..columns.shortlist import solve_by_shortlist, suits_shortlist
 from ..solvers.nonlinear.optimise import optimise
 from ..solvers.records import Result, Start
 from ..solvers.status import Status
@@ -68,7 +69,8 @@ def best_of_starts(request: Request, seed: Seed | None = None) -> Solved:
 
     def run(start: Start, vertices: Array | None, first: Start | None) -> Solved:
         if vertices is None:
-            return Solved(optimise(stage, request.solver, start), None, start.status)
+            solve = solve_by_shortlist if suits_shortlist(stage, request.solver) else optimise
+            return Solved(solve(stage, request.solver, start), None, start.status)
         own, found = dataclasses.replace(stage, vertices=vertices), seed
         if found is None and copied is not None and first is not None:
             found = seed_of(own, copied, request.solver, first)
