@@ -11,6 +11,7 @@ SLOW = (
     "test_user_functions.py",
     "test_many_states.py",
     "test_subspace.py",
+    "test_shortlist.py",
     "test_a_stack_of_masses",
     "test_a_rate_limit_or_the_target_is_named",
     "with_the_outside_solver[thruster",
