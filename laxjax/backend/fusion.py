@@ -1,6 +1,6 @@
 """Compiles a function to a single kernel on the CPU, where dispatch dominates small operations in loops.
 
-It rests on undocumented attributes of XLA, and this is their only use. Results do not depend on them. XLA
+It rests on undocumented attributes of XLA, which are set only here. Results do not depend on them. XLA
 checks nothing about a call that carries one, so they are set only for operations and versions known to work.
 """
 
