@@ -43,6 +43,8 @@ SUITED = {
     "traced indices": lambda x, p: x[jnp.argmax(x)] * lax.dynamic_slice_in_dim(x, p[0].astype(int), 2),
     "reductions": lambda x, p: jnp.array([x.prod(), x.max(), jnp.linalg.norm(x), jnp.cumsum(x**2)[2]]),
     "integers": lambda x, p: x * (jnp.arange(4) // 2 + (jnp.arange(4) - 2) % 3 + (p[0] > 1)) * x[0],
+    "booleans": lambda x, p: jnp.where((MATRIX > 0) @ (x > 1), x[:3], 0) * jnp.dot(x > 1, x < p[0]),
+    "saturating cast": lambda x, p: x * jnp.array([-1.0, 3e10, 2.5, 0.0]).astype(jnp.uint32),
     "network": lambda x, p: jnp.tanh(LARGE @ x) @ LARGE,
     "table": lambda x, p: x * (x[0] * KNOTS**2)[(100 * p[0]).astype(int)],
     "own rule": lambda x, p: steepened(x * x[0]),

@@ -2,6 +2,8 @@
 
 `vmap` leaves the short axes innermost, and XLA vectorises no loop that slices or joins along them. Here such
 operations only rearrange Python objects, what is left is elementwise, and known zeros drop out.
+
+Do not differentiate the results: the function's own derivative rules are lost from them.
 """
 
 from collections.abc import Callable

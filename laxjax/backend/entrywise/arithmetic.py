@@ -54,6 +54,12 @@ def _is(entry: Entry, number: int) -> bool:
     return is_number(entry) and entry == number
 
 
+def _cast(number: Entry, dtype: np.dtype) -> Entry | None:
+    """None where NumPy and XLA may differ: the one wraps around, and the other saturates."""
+    fits = dtype.kind not in "iu" or np.iinfo(dtype).min <= float(number.real) < np.iinfo(dtype).max
+    return number.astype(dtype) if fits and np.isfinite(number) else None
+
+
 def _decided(name: str, params: dict[str, Any], operands: Sequence[Entry]) -> Entry | None:
     """The result, if it is a known number or one of the operands."""
     first, last = operands[0], operands[-1]
@@ -65,7 +71,7 @@ def _decided(name: str, params: dict[str, Any], operands: Sequence[Entry]) -> En
     if name == "convert_element_type":
         if first.dtype == params["new_dtype"]:
             return first
-        return first.astype(params["new_dtype"]) if is_number(first) and np.isfinite(first) else None
+        return _cast(first, params["new_dtype"]) if is_number(first) else None
     if name == "select_n":
         if is_number(first):
             return operands[1 + int(first)]

@@ -82,7 +82,7 @@ class Interpreter:
             return [constant(np.indices(aval.shape, aval.dtype)[params["dimension"]])]
         if name == "reduce_sum":
             return [self._summed(entries(operands[0]), params["axes"], aval)]
-        if name == "dot_general" and all(var.aval.dtype == aval.dtype for var in equation.invars):
+        if name == "dot_general" and all(var.aval.dtype == aval.dtype != bool for var in equation.invars):
             left, right = map(entries, operands)
             return [self._product(left, right, params["dimension_numbers"], aval)]
         return rearranged(equation, operands) or _on_wholes(equation, operands)
