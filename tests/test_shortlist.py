@@ -37,6 +37,12 @@ def test_the_corners_of_a_grid_give_its_value_states_and_slopes():
     np.testing.assert_allclose(slopes.states, differences, atol=1e-4)
 
 
+def test_few_steps_all_go_to_the_whole_stage():
+    angles = np.linspace(0, 2 * np.pi, 400, endpoint=False)
+    circle = drifting(np.stack([np.cos(angles), np.sin(angles)], 1))
+    assert lj.solve(circle, [2, -0.5], solver=lj.ADMM(max_steps=20)).ok
+
+
 @pytest.fixture(scope="module")
 def to_the_edge():
     """Each of 400 headings is a corner, and only that of the target reaches it within the time."""

@@ -29,12 +29,15 @@ _SHORTEST = 64
 _PROBES = (128, 32)
 # The shortlist may be infeasible where the whole stage is not, so it gets only this share of the steps.
 _BUDGET = 0.25
+# With fewer steps than this it might not finish, and would only take them from the whole stage.
+_FEWEST_STEPS = 100
 
 
 def suits_shortlist(stage: Stage, solver: Solver) -> bool:
     moments = stage.moments
     nonlinear = solver.is_second_order and not stage.structure.quadratic
-    return nonlinear and moments.separable and moments.vertices >= _MANY and moments.effect_size < _SHORTEST
+    crowded = moments.separable and moments.vertices >= _MANY and moments.effect_size < _SHORTEST
+    return nonlinear and crowded and _BUDGET * solver.max_steps >= _FEWEST_STEPS
 
 
 def _exposure(effects: Float[Array, "r M"], costs: Float[Array, " M"]) -> Float[Array, " M"]:
