@@ -29,6 +29,8 @@ class Answer(NamedTuple):
 
 class _Highs:
     def __init__(self):
+        # HiGHS refuses to run if this process has used it before with another number of threads.
+        highspy.Highs.resetGlobalScheduler(True)
         self.model = model = highspy.Highs()
         for option in {
             "output_flag": False,
@@ -49,8 +51,11 @@ class _Highs:
         start = time.perf_counter()
         self.model.minimize(cost)
         seconds, info = time.perf_counter() - start, self.model.getInfo()
-        if self.model.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+        status, statuses = self.model.getModelStatus(), highspy.HighsModelStatus
+        if status == statuses.kInfeasible:
             return Answer(np.inf, np.inf, seconds, [])
+        if status not in (statuses.kOptimal, statuses.kTimeLimit):
+            raise RuntimeError(f"HiGHS ended with {status}.")
         return Answer(info.objective_function_value, info.mip_dual_bound, seconds, history)
 
 
