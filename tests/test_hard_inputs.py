@@ -308,7 +308,9 @@ def test_program_size_does_not_grow(bend):
         problem = base(steps, bend, controls=lj.Finite(np.linspace(-1, 1, modes)))
         return jax.jit(lambda x0: lj.value(problem, x0)).lower(0.52).as_text().count("\n")
 
-    assert size(2000, 256) < 1.2 * size(20, 2)
+    assert size(2000, 255) < 1.2 * size(20, 2)
+    # From 256 vertices on, a nonlinear problem has one more loop, over a shortlist.
+    assert size(2000, 4096) < 1.2 * size(20, 256)
 
 
 @pytest.mark.parametrize(
