@@ -48,6 +48,7 @@ SUITED = {
     "network": lambda x, p: jnp.tanh(LARGE @ x) @ LARGE,
     "table": lambda x, p: x * (x[0] * KNOTS**2)[(100 * p[0]).astype(int)],
     "own rule": lambda x, p: steepened(x * x[0]),
+    "recomputed": lambda x, p: jax.checkpoint(lambda y: steepened(y * p[0]) ** 2, prevent_cse=False)(x),
     "stopped": lambda x, p: x * x * lax.stop_gradient(x[0]),
     "scan": lambda x, p: scanned(x, p, reverse=False),
     "scan backwards": lambda x, p: scanned(x, p, reverse=True),

@@ -95,7 +95,14 @@ def _round(stage: Stage, solver: Solver, initial: Start, sample: Sample, loop: _
     if solver.is_second_order and not stage.structure.affine:
         # A local method must stay near the optimum that it has found.
         warm = loop.solved if warm is None else warm | loop.solved
-    start = Start(loop.point, loop.result.status, warm, fallbacks=initial.fallbacks, spent=loop.result.steps)
+    start = dataclasses.replace(
+        initial,
+        point=loop.point,
+        status=loop.result.status,
+        warm=warm,
+        verbose=False,
+        spent=loop.result.steps,
+    )
     result = optimise(stage, solver, start)
     return _concluded(solver, initial, loop, result, *_examined(stage, solver, sample, start, result))
 
@@ -148,8 +155,8 @@ def refine(stage: Stage, solver: Solver, initial: Start, seed: Seed | None) -> t
     first = Result(initial.point, Errors.unknown(stage.x0[0]), initial.status, none, no)
     loop = _Loop(first, stage.vertices, no, initial.point, stage.vertices, no, none)
     if seed is not None:
-        # The stage with copies has tried the fallbacks.
-        initial = dataclasses.replace(initial, fallbacks=None)
+        # The stage with copies has tried the fallbacks, and has mostly found the optimum.
+        initial = dataclasses.replace(initial, fallbacks=None, is_rare=True)
         loop = _after_seed(solver, initial, seed, loop)
     sample = dense_sample(stage, Region(stage)) if seed is None else seed.sample
     loop = lax.while_loop(

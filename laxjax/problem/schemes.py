@@ -130,5 +130,7 @@ class RK4(Scheme):
             start = jnp.where(ahead == 0, end, start)
             return (start, end, start + h * ahead * velocity), (dt * share * integrand, extra)
 
-        (x, _, _), (integrals, samples) = jax.lax.scan(evaluate, (x, x, x), (nodes, ahead, shares))
+        # Reverse mode would otherwise keep every intermediate, and compile two kernels to store each.
+        recomputed = jax.checkpoint(evaluate, prevent_cse=False)
+        (x, _, _), (integrals, samples) = jax.lax.scan(recomputed, (x, x, x), (nodes, ahead, shares))
         return x, integrals.sum(axis=0), samples

@@ -28,6 +28,8 @@ class Start(eqx.Module):
     fallbacks: Point | None = None
     #: The steps that an outer loop has already taken, which count against a nonlinear solve's `max_steps`.
     spent: Numbers = _NO_STEPS
+    #: Whether the solve is seldom reached, so that it should compile quickly rather than run quickly.
+    is_rare: bool = eqx.field(static=True, default=False)
 
 
 class Result(NamedTuple):

@@ -66,6 +66,8 @@ class Interpreter:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.call(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name == "remat2":
+            return self.call(core.ClosedJaxpr(params["jaxpr"], ()), operands)
         if name == "scan":
             return self._unrolled(equation, operands)
         if name != "scatter-add" and any(True for _ in core.jaxprs_in_params(params)):

@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...backend import entrywise
 from ...backend.serial import one_by_one_on_cpu
 from ...backend.staging import long_loop, one_of
 from ...relaxation.expansion import expand
+from ...relaxation.lagrangian import evaluate, vmapped
 from ...relaxation.qp import Point
 from ...relaxation.stage import Stage
 from ..newton_step import Iterate, eased
@@ -181,10 +183,12 @@ def _after(attempt: _Attempt, search: Search, tol: Array) -> _Attempt:
 def _step(stage: Stage, solver: Solver, start: Start, state: _State) -> _State:
     (at, before, filter, _), dtype = state.attempt, stage.x0.dtype
     tol, restoring = jnp.array(solver.tolerance(dtype), dtype), before.barrier.restoring
-    program = expand(stage, at.point, cost_weight=jnp.where(restoring, 0, 1).astype(dtype), repeated=True)
+    cost_weight, repeated = jnp.where(restoring, 0, 1).astype(dtype), not start.is_rare
+    program = expand(stage, at.point, cost_weight=cost_weight, repeated=repeated)
     exhausted = state.steps >= solver.max_steps
     before = before._replace(ending=before.ending | exhausted)
-    search = line_search(stage, program, at, before, filter, tol)
+    values_at = functools.partial(evaluate, stage, by=entrywise.values if repeated else vmapped)
+    search = line_search(values_at, program, at, before, filter, tol)
     attempt = _after(state.attempt._replace(standing=before), search, tol)
 
     errors, status = attempt.standing.errors, attempt.standing.status

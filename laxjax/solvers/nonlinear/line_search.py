@@ -4,6 +4,7 @@ Arrays here are those of one instance.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ...backend import entrywise
 from ...backend.arrays import all_finite
 from ...backend.staging import one_of, when, when_needed
 from ...backend.tiles import run_in_lanes
-from ...relaxation.lagrangian import evaluate
-from ...relaxation.qp import ZERO, QuadraticProgram
-from ...relaxation.stage import Stage
+from ...relaxation.evaluation import Evaluation
+from ...relaxation.qp import ZERO, Point, QuadraticProgram
 from ..newton_step import Iterate
 from ..status import RUNNING
 from .barrier import Origin
@@ -30,6 +29,8 @@ _CORRECTIONS, _CORRECTED = 2, 0.9
 _TRIALS = 15
 # A light weight that the step would take below zero keeps this share; so does a multiplier of the weights.
 _KEPT_WEIGHT, _KEPT_EXCESS = 0.3, 0.1
+
+ValuesAt = Callable[[Point], Evaluation]
 
 
 class Trial(NamedTuple):
@@ -86,8 +87,8 @@ def _moved(
     return Iterate(point, following.slacks, jnp.maximum(excess, _KEPT_EXCESS * at.excess))
 
 
-def _trial(stage: Stage, program: QuadraticProgram, review: Review, at: Iterate) -> Trial:
-    values = evaluate(stage, at.point, by=entrywise.values)
+def _trial(values_at: ValuesAt, program: QuadraticProgram, review: Review, at: Iterate) -> Trial:
+    values = values_at(at.point)
     parts = zip(values.rows, at.slacks, at.point.multipliers, review.elasticities, strict=True)
     misses = (values.increment, tuple(rows - s + delta * z for rows, s, z, delta in parts))
     objective = jnp.where(all_finite(values.cost), _objective(program, review, at, values.cost), jnp.nan)
@@ -130,7 +131,12 @@ def _unsearched(program: QuadraticProgram, at: Iterate, standing: Standing, filt
 
 
 def line_search(
-    stage: Stage, program: QuadraticProgram, at: Iterate, standing: Standing, filter: Filter, tol: Array
+    values_at: ValuesAt,
+    program: QuadraticProgram,
+    at: Iterate,
+    standing: Standing,
+    filter: Filter,
+    tol: Array,
 ) -> Search:
     states, inputs, final = map(jnp.zeros_like, (at.point.states, at.point.inputs, at.point.final))
     reference = at._replace(point=dataclasses.replace(at.point, states=states, inputs=inputs, final=final))
@@ -147,7 +153,7 @@ def line_search(
         length = jnp.where(first, proposal.step.primal_length, jnp.where(directed, 1, 0.5) * search.length)
         taken = jnp.where(directed, latest.step.primal_length, length)
         moved = _moved(program, at, latest.step, taken, standing.barrier.restoring)
-        trial = _trial(stage, program, proposal.review, moved)
+        trial = _trial(values_at, program, proposal.review, moved)
         accepted = bar.accepts(trial.figures, length) | ~takes_step(standing, proposal)
 
         # The correction aims at the misses that the rejected trial showed: c <- α c + c(trial).
