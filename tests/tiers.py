@@ -12,6 +12,8 @@ SLOW = (
     "test_many_states.py",
     "test_subspace.py",
     "test_shortlist.py",
+    "test_a_rule_in_the_dynamics_holds_under_rk4",
+    "test_the_hessian_of_solves_in_a_scan[refined",
     "test_a_stack_of_masses",
     "test_a_rate_limit_or_the_target_is_named",
     "with_the_outside_solver[thruster",
@@ -24,6 +26,7 @@ SLOW = (
 LONG = (
     "test_plans_where_all_sizes_are_three",
     "test_plans_whose_rivals_turn_nan",
+    "test_the_hessian_of_solves_in_a_scan[plan]",
     *(f"none_is_refused[{name}]" for name in ("sphere-refined", "convoy-float32")),
     *(f"with_the_textbook[{name}]" for name in ("mixed", "switching", "interlock", "battery", "outages")),
     *(f"test_one_step_towards_a_target[{name}]" for name in ("concave", "norm", "sphere")),

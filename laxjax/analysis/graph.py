@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
+from ..backend.lasting import LastingJVP
 from .jacobians import batched_together, by_rows, forward_only, moving_indices, push
 
 # Operations that JAX cannot reverse.
@@ -177,7 +178,7 @@ class Custom:
                 slopes = [s + e if is_inexact(s) else s for s, e in zip(slopes, extra, strict=True)]
             return results, slopes
 
-        wrapped: Any = jax.custom_jvp(batched_together(body) if self.reverse else body)
+        wrapped = LastingJVP(batched_together(body) if self.reverse else body)
         wrapped.defjvp(jvp, symbolic_zeros=True)
         return wrapped(*operands)
 

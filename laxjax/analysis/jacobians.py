@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from ..backend.lasting import LastingJVP
+
 Arrays = list[Any]
 
 
@@ -45,7 +47,7 @@ def push(jacobians: Sequence[Arrays], tangents: Arrays, outputs: Arrays) -> Arra
 
 def forward_only(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, which returns float arrays, with derivatives of all orders that never reverse its code."""
-    wrapped: Any = jax.custom_jvp(batched_together(fn))
+    wrapped = LastingJVP(batched_together(fn))
 
     def jvp(args: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = moving_indices(tangents)

@@ -13,10 +13,17 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
+from ..backend.lasting import SEALED_CALL
 from .graph import Custom, Graph, Keyed, Nested, Operation, Untraced, is_inexact, map_tuple
 from .rules import CUSTOM_CALLS, Flow, flow_through, is_jax_function, needs_no_rule, rule_source, trace_rule
 
-_INLINED = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
+_INLINED = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    SEALED_CALL: "jaxpr",
+}
 _MAX_RULE_DEPTH = 5
 
 

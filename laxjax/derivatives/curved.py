@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.arrays import either, precise
+from ..backend.lasting import LastingJVP
 from ..columns.descent import Price, priced, spectrum, spread
 from ..columns.pricing import over_simplices
 from ..columns.region import Group, Region
@@ -193,7 +194,7 @@ def _check_order(stage: Stage, order: int) -> None:
         )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(LastingJVP, nondiff_argnums=(2,))
 def curved_point(stage: Stage, refined: Refined, order: int = 0) -> tuple[Point, Array]:
     """The refined point and vertices, differentiable as the solution over the true control set."""
     return refined.point, refined.vertices
@@ -216,7 +217,7 @@ def _point_rule(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tup
 curved_point.defjvp(_point_rule, symbolic_zeros=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@functools.partial(LastingJVP, nondiff_argnums=(3,))
 def curved_value(stage: Stage, refined: Refined, value: Array, order: int = 0) -> Array:
     """`value`, differentiable as the optimum over the true control set."""
     return value

@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..backend.arrays import precise
+from ..backend.lasting import LastingJVP
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import Flattened, evaluate, lagrangian
 from ..relaxation.qp import Point, QuadraticProgram
@@ -71,7 +72,7 @@ def _restore_multiplier(dual: Array, rows: Array, side: Array | None) -> Array:
     return jnp.concatenate([cones[..., :1], jnp.where(side, normal, cones[..., 1:])], -1).reshape(dual.shape)
 
 
-@jax.custom_jvp
+@LastingJVP
 def _stationary(stage: Stage, point: Point, program: QuadraticProgram, active: Active) -> Point:
     """`point`, as the function of `stage` that keeps the Lagrangian stationary on the active set."""
     return point
@@ -130,7 +131,7 @@ def newton_step(stage: Stage, point: Point) -> Point:
     return _on_active_set(stage, point, step)
 
 
-@jax.custom_jvp
+@LastingJVP
 def optimal_point(stage: Stage, point: Point, shared: Stage | None = None) -> Point:
     """`point`, differentiable as the solution of `stage`.
 
@@ -151,7 +152,7 @@ def _point_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
 optimal_point.defjvp(_point_rule, symbolic_zeros=True)
 
 
-@jax.custom_jvp
+@LastingJVP
 def optimal_value(stage: Stage, point: Point, value: Array) -> Array:
     """`value`, differentiable as the optimum of `stage` by the envelope theorem, with no further solve."""
     return value

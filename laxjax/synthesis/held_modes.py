@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.arrays import precise
+from ..backend.lasting import LastingJVP
 from ..columns.held import held_in_modes
 from ..derivatives.implicit import along, optimal_point
 from ..relaxation.stage import Stage
@@ -57,7 +58,7 @@ def settled(judge: Judge, stage: Stage, found: Findings) -> Findings:
     return found.with_trial(trial)
 
 
-@jax.custom_jvp
+@LastingJVP
 def optimal_in_modes(stage: Stage, modes: Modes, trial: Trial, scale: Array) -> Controls:
     """The trial's controls and first state. Their derivative is NaN unless they are optimal for its modes."""
     return trial.controls, trial.states[0]

@@ -9,11 +9,12 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from ..lasting import SEALED_CALL
 from .arithmetic import ELEMENTWISE, Arithmetic
 from .entries import MOST_ENTRIES, Equation, Unsuited, Value, Whole, arranged, constant, entries, gathered
 from .rearrangements import rearranged
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", SEALED_CALL)
 _MOST_TURNS = 16
 
 
