@@ -164,3 +164,18 @@ def test_a_bound_holds_where_the_reachable_states_run_away():
     for _ in range(60):
         x, optimum = 2 * x - np.copysign(1, x), optimum + x**2
     assert plan.cost == pytest.approx(optimum) and plan.lower_bound <= optimum
+
+
+def test_a_proof_where_reduced_costs_leave_one_sequence_that_breaks_a_limit():
+    """The relaxed optimum switches twice, and any other mode on any step costs as much as the best plan."""
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: u,
+        controls=lj.Union(lj.Finite([0.0]), lj.Box(1.0, 2.0)),
+        running_cost=lambda t, x, u, p: 1 + p * u[0],
+        constraints=[lj.Constraint(lambda t, x, p: x, lj.Box(-9.0, 9.0))],
+        times=np.arange(4.0),
+    )
+    solution = lj.solve(problem, 0.0, lj.PerStep(np.array([1.0, -0.5, 1.0])))
+    plan = lj.synthesize(problem, solution, lj.Exact(max_switches=1))
+    assert plan.ok and plan.optimal
+    assert float(plan.lower_bound) == pytest.approx(3, rel=2e-4)

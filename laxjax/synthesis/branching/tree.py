@@ -161,6 +161,8 @@ def _descendants(
     # Fixing by reduced cost: a mode goes if its cheapest vertex takes the bound past the cutoff.
     in_mode = relaxed.bound + jnp.where(space.choices.members, relaxed.excess[..., None], jnp.inf).min(2)
     dear = node.allowed & (in_mode >= cutoff)
+    # A single sequence would be closed before its limits were checked, so that case is left to division.
+    dear &= ((node.allowed & ~dear).sum(2) > 1).any()
     allowed = node.allowed & ~dear
     division = divide(
         Splits.of(judge.mixture.modes), tree.gains, allowed, rounding.shares, outside, tree.budget.sweeps
