@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import importlib
+import multiprocessing
 import os
 import pickle
 import re
@@ -15,17 +17,17 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def measure(function: Callable[..., T], *arguments: Any, cores: int = 1, limit: float | None = None) -> T:
+def measure(function: Callable[..., T], *arguments: Any, cores: int = 1) -> T:
     """`function(*arguments)` in float64 on the first `cores` cores. A repeated call is not run again.
 
-    A process that fails, or takes more seconds than `limit`, raises a `SubprocessError`.
+    A process that fails raises a `SubprocessError`.
     """
     print(f"  {function.__name__}", *(a for a in arguments if isinstance(a, str | int)), file=sys.stderr)
-    return _run(pickle.dumps((function, arguments)), cores, limit)
+    return _run(pickle.dumps((function, arguments)), cores)
 
 
 @functools.cache
-def _run(call: bytes, cores: int, limit: float | None) -> Any:
+def _run(call: bytes, cores: int) -> Any:
     chosen = map(str, sorted(os.sched_getaffinity(0))[:cores])
     with tempfile.NamedTemporaryFile() as result:
         subprocess.run(
@@ -34,9 +36,23 @@ def _run(call: bytes, cores: int, limit: float | None) -> Any:
             cwd=Path(__file__).parents[1],
             env=os.environ | {"JAX_ENABLE_X64": "1"},
             check=True,
-            timeout=limit,
         )
         return pickle.load(result)
+
+
+def within(limit: float, call: Callable[[], T]) -> T | None:
+    """The result of `call` in a fork of this process; `None` if it crashes or takes over `limit` seconds."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    child = multiprocessing.get_context("fork").Process(target=lambda: sender.send(call()))
+    child.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(limit) else None
+    except EOFError:
+        return None
+    finally:
+        child.kill()
+        child.join()
 
 
 def two_cores() -> int:
@@ -54,6 +70,8 @@ def pin(cores: Iterable[int]) -> None:
 @contextlib.contextmanager
 def all_cores() -> Iterator[None]:
     """Lends a measuring process all the cores of the command that started it."""
+    # JAX loads SciPy's BLAS as it first lowers a factorisation, and a BLAS counts its cores as it loads.
+    importlib.import_module("scipy.linalg")
     own = os.sched_getaffinity(0)
     pin(os.sched_getaffinity(os.getppid()))
     try:

@@ -1,13 +1,12 @@
 """Published nonlinear problems beside IPOPT and compiled Fatrop, from a guess and from none."""
 
 import functools
-import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from harness.page import Run, duration, megabytes, ratio, table
-from harness.processes import measure, peak_memory
+from harness.processes import measure, peak_memory, within
 from harness.timing import best_time, timed
 from published import PROBLEMS
 
@@ -15,14 +14,15 @@ PACKAGES = ("casadi",)
 # Values that differ by more than this, relative, are different local optima.
 _SAME = 1e-4
 _SOLVERS = ("laxjax", "IPOPT", "Fatrop")
-# The seconds that a peer has to set up and to solve from both starts. Fatrop does not always return.
+# The seconds that a peer has for each start, once it is set up. Fatrop does not always return.
 _PEER_LIMIT = 60
 
 
 class Outcome(NamedTuple):
-    #: NaN if the solve failed.
+    #: NaN if the solve failed. Then `seconds` is not the time of a solve, and is neither shown nor compared.
     value: float
-    steps: int
+    #: None if the solver crashed or did not return.
+    steps: int | None
     setup: float
     seconds: float
     peak: int
@@ -49,33 +49,35 @@ def by_peer(solver: str, name: str) -> list[Outcome]:
     from peers.shooting import Shooting
 
     peer, setup = timed(lambda: Shooting(PROBLEMS[name], solver, compiled=solver == "fatrop"))
-    runs = [best_time(functools.partial(peer.solve, peer.start(own)), budget=0.2) for own in (True, False)]
-    return [Outcome(answer.value, answer.steps, setup, seconds, peak_memory()) for answer, seconds in runs]
+
+    def outcome(guessed: bool) -> Outcome:
+        answer, seconds = best_time(functools.partial(peer.solve, peer.start(guessed)), budget=0.2)
+        return Outcome(answer.value, answer.steps, setup, seconds, peak_memory())
+
+    # Each start has its own process, so that a hang or a crash from one leaves the other's answer.
+    lost = Outcome(np.nan, None, setup, np.nan, 0)
+    return [within(_PEER_LIMIT, functools.partial(outcome, guessed)) or lost for guessed in (True, False)]
 
 
 def _outcomes(name: str) -> list[tuple[Outcome, ...]]:
     """Each solver's, from the guess and from none."""
     found = [[measure(by_laxjax, name, guessed) for guessed in (True, False)]]
-    for solver in _SOLVERS[1:]:
-        try:
-            found.append(measure(by_peer, solver.lower(), name, limit=_PEER_LIMIT))
-        except subprocess.SubprocessError:
-            found.append([Outcome(np.nan, 0, np.nan, np.nan, 0)] * 2)
+    found += [measure(by_peer, solver.lower(), name) for solver in _SOLVERS[1:]]
     rows = list(zip(*found, strict=True))
     print(*(_row(name, row) for row in rows), sep="\n", flush=True)
     return rows
 
 
 def _cells(outcome: Outcome) -> tuple:
-    if np.isnan(outcome.seconds):
+    if outcome.steps is None:
         return "**no answer**", "", ""
-    value = "**failed**" if np.isnan(outcome.value) else f"{outcome.value:.7g}"
-    return value, outcome.steps, duration(outcome.seconds)
+    if np.isnan(outcome.value):
+        return "**failed**", outcome.steps, ""
+    return f"{outcome.value:.7g}", outcome.steps, duration(outcome.seconds)
 
 
 def _row(name: str, outcomes: tuple[Outcome, ...]) -> tuple:
     own, ipopt, fatrop = outcomes
-    compiling = "" if np.isnan(fatrop.setup) else duration(fatrop.setup)
     return (
         name,
         *_cells(own),
@@ -83,7 +85,7 @@ def _row(name: str, outcomes: tuple[Outcome, ...]) -> tuple:
         megabytes(own.peak),
         *_cells(ipopt),
         *_cells(fatrop),
-        compiling,
+        duration(fatrop.setup),
     )
 
 
@@ -101,7 +103,8 @@ def _summary(rows: list[tuple[Outcome, ...]]) -> str:
             f"{name} solves {solved[:, index].sum()}. Where both do, laxjax's optimum is lower on "
             f"{(excess < -_SAME).sum()} and higher on {(excess > _SAME).sum()}, and {name} takes "
             f"{ratio(np.exp(np.log(ratios).mean()))} as long in geometric mean, "
-            f"{ratio(ratios.min())} at the least."
+            f"{ratio(ratios.min())} at the least. "
+            f"It is the faster on {(ratios < 1).sum()} of those {both.sum()}."
         )
     return "\n".join(sentences)
 
@@ -127,10 +130,12 @@ def _draw_profile(results: dict[str, list[tuple[Outcome, ...]]], path: Path) -> 
 
 def report(run: Run) -> str:
     names = ["zermelo", "pendulum"] if run.quick else list(PROBLEMS)
-    results = dict(
-        zip(("From the guess", "From none"), zip(*map(_outcomes, names), strict=True), strict=True)
-    )
-    _draw_profile(results, run.images / "published.png")
+    return _written(names, list(map(_outcomes, names)), run.images)
+
+
+def _written(names: list[str], outcomes: list[list[tuple[Outcome, ...]]], images: Path) -> str:
+    results = dict(zip(("From the guess", "From none"), zip(*outcomes, strict=True), strict=True))
+    _draw_profile(results, images / "published.png")
     parts = ["![Performance profiles of laxjax, IPOPT and Fatrop](images/published.png)"]
     header = ["Problem", "laxjax", "Steps", "Time", "Compile", "Peak memory"]
     header += ["IPOPT", "Steps", "Time", "Fatrop", "Steps", "Time", "Compile"]
