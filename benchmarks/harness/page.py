@@ -36,6 +36,11 @@ def ratio(number: float) -> str:
     return f"{_digits(number)}×"
 
 
+def speed(seconds: float, base: float, errors: np.ndarray, accuracy: float = ACCURACY) -> tuple[str, str]:
+    """A time and its ratio to `base`. A run that misses the accuracy has neither."""
+    return (duration(seconds), ratio(seconds / base)) if errors.max() <= accuracy else ("not solved", "")
+
+
 def worst(errors: np.ndarray, accuracy: float = ACCURACY) -> str:
     """The largest error, with the number of failures, and in bold if it misses the accuracy."""
     failed = np.isinf(errors)

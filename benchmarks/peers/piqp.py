@@ -7,7 +7,7 @@ from scipy import sparse
 from .program import Program, Solve
 
 VARIANTS = ("sparse_ldlt", "sparse_ldlt_ineq_cond", "sparse_ldlt_cond", "sparse_multistage")
-TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+TOLERANCES = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 1e-9)
 STATES = 64
 
 

@@ -11,7 +11,7 @@ from harness.compiled import compiled
 from .program import Program, Solve
 
 VARIANTS = ("condensed",)
-TOLERANCES = (1e-7, 1e-9)
+TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-9)
 STATES = 4
 
 
@@ -36,6 +36,9 @@ def build(program: Program, count: int, variant: str, tol: float) -> Solve:
 
 
 def build_vjp(program: Program, count: int, variant: str, tol: float) -> Solve:
+    # The smoothing follows the tolerance, and one that will do for the value is too loose for derivatives.
+    tol = min(tol, 1e-7)
+
     def loss(x0: jax.Array) -> jax.Array:
         return _minimiser(program, tol)(x0)[program.is_state] @ program.cotangent().ravel()
 

@@ -35,6 +35,10 @@ def _module(peer: str) -> ModuleType:
     return importlib.import_module(f"peers.{peer.lower()}")
 
 
+def linear_algebra(peer: str) -> str:
+    return _module(peer).linear_algebra()
+
+
 def tuned(
     peer: str, case: Case, reference: np.ndarray, accuracy: float = ACCURACY
 ) -> tuple[Timing, Settings]:
@@ -47,19 +51,32 @@ def tuned(
             solve, setup = timed(functools.partial(module.build, program, count, variant, tol))
             values, seconds = timed(functools.partial(solve, x0s))
             error = max(errors(values, reference).max(), accuracy)
+            if error == accuracy and seconds < 0.2:
+                # One disturbed run should not rule out the best variant.
+                seconds = min(seconds, best_time(functools.partial(solve, x0s), 3, 0.2)[1])
             trials.append((error, seconds, setup, values, solve, Settings(variant, tol)))
             trials = [min(trials, key=lambda trial: trial[:2])]
             if error == accuracy:
                 break
     _, seconds, setup, values, solve, settings = trials[0]
-    if seconds < 0.5:
-        seconds = min(seconds, best_time(lambda: solve(x0s), 3, 0.5)[1])
+    if seconds < 1.5:
+        seconds = min(seconds, best_time(lambda: solve(x0s))[1])
     return Timing(setup, seconds / count, values, peak_memory()), settings
+
+
+def tightened(peer: str, case: Case, reference: np.ndarray, settings: Settings) -> Settings:
+    """The same variant, at the first tolerance from there on that reaches the accuracy on these states."""
+    module, program, count = _module(peer), Program(case), len(reference)
+    for tol in module.TOLERANCES[module.TOLERANCES.index(settings.tol) :]:
+        values = module.build(program, count, settings.variant, tol)(case.states(count))
+        if errors(values, reference).max() <= ACCURACY:
+            return settings._replace(tol=tol)
+    return settings
 
 
 def trajectory_vjp(peer: str, case: Case, count: int, settings: Settings) -> Timing:
     vjp, setup = timed(lambda: _module(peer).build_vjp(Program(case), count, *settings))
-    gradients, seconds = best_time(lambda: vjp(case.states(count)), 3, 0.5)
+    gradients, seconds = best_time(lambda: vjp(case.states(count)))
     return Timing(setup, seconds / count, gradients, peak_memory())
 
 
@@ -84,7 +101,7 @@ def in_processes(peer: str, case: Case, count: int, settings: Settings) -> Timin
         return [future.result() for future in futures]
 
     run()
-    results, seconds = best_time(run, 3, 0.5)
+    results, seconds = best_time(run)
     for pool in pools:
         pool.shutdown()
     values, setups, peaks = zip(*results, strict=True)

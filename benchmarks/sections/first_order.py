@@ -2,7 +2,7 @@
 
 import numpy as np
 from harness.cases import FORMATION, GEAR, MASSES, Case
-from harness.page import Run, duration, ratio, table, worst
+from harness.page import Run, speed, table, worst
 from harness.processes import measure
 from harness.timing import Timing, errors
 from peers.reference import reference
@@ -46,7 +46,8 @@ def report(run: Run) -> str:
                 f"`{name}`": (timing, tol, f"{steps:,.0f}") for name, (timing, tol, steps) in found.items()
             }
             for name, (timing, tol, steps) in (cells | {"OSQP": (peer, settings.tol, "")}).items():
-                times = duration(timing.each), ratio(timing.each / found[_SOLVERS[0]][0].each)
+                error = errors(timing.values, exact)
+                times = speed(timing.each, found[_SOLVERS[0]][0].each, error, accuracy)
                 rows.append(
                     (
                         case,
@@ -55,7 +56,7 @@ def report(run: Run) -> str:
                         f"{tol:.0e}",
                         steps,
                         *times,
-                        worst(errors(timing.values, exact), accuracy),
+                        worst(error, accuracy),
                     )
                 )
     return table(

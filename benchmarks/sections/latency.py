@@ -9,7 +9,7 @@ import numpy as np
 from harness.cases import GEAR, MASSES, Case
 from harness.compiled import compiled
 from harness.ours import problem_of
-from harness.page import Run, duration, ratio, table, worst
+from harness.page import Run, duration, ratio, speed, table, worst
 from harness.processes import measure, peak_memory
 from harness.timing import Timing, best_time, errors, in_turns
 from peers.models import model_of
@@ -19,7 +19,7 @@ from peers.tuning import MOST_STATES
 import laxjax as lj
 from laxjax.closed_loop import _shifted, _stored
 
-from .throughput import best_of
+from .throughput import best_of, label
 
 PACKAGES = ("piqp", "casadi")
 _PEERS = {GEAR: ("PIQP, presolved", "HPIPM, presolved"), MASSES: ("PIQP", "HPIPM")}
@@ -114,8 +114,9 @@ def report(run: Run) -> str:
         for name, timing in (
             {"laxjax": own} | {peer: best_of(peer, case, run)[0] for peer in _PEERS[case]}
         ).items():
-            times = duration(timing.setup), duration(timing.each), ratio(timing.each / own.each)
-            single.append((case, name, *times, worst(errors(timing.values, reference(case, count).values))))
+            error = errors(timing.values, reference(case, count).values)
+            times = duration(timing.setup), *speed(timing.each, own.each, error)
+            single.append((case, label(name), *times, worst(error)))
         exact, cold = solved(case, states).values, loops["cold"]
         for start, loop in loops.items():
             called = duration(loop.called), ratio(cold.called / loop.called)

@@ -1,7 +1,7 @@
 """Batches of perturbed initial states, beside IPOPT and beside Fatrop with its model compiled."""
 
 import numpy as np
-from harness.page import Run, duration, megabytes, ratio, table, worst
+from harness.page import Run, duration, megabytes, speed, table, worst
 from harness.processes import measure, peak_memory
 from harness.timing import Timing, errors, timed
 from published import PROBLEMS
@@ -47,8 +47,8 @@ def report(run: Run) -> str:
             label: measure(by_peer, s, name, few, 1e-8) for label, s in peers.items()
         }
         for label, timing in timings.items():
-            times = duration(timing.setup), duration(timing.each), ratio(timing.each / own.each)
-            error = worst(errors(timing.values, reference.values))
-            rows.append((name, label, len(timing.values), *times, error, megabytes(timing.peak)))
+            error = errors(timing.values, reference.values)
+            times = duration(timing.setup), *speed(timing.each, own.each, error)
+            rows.append((name, label, len(timing.values), *times, worst(error), megabytes(timing.peak)))
     header = "Problem", "Solver, one core", "States", "Compile or set-up", "Per solve", "÷ laxjax", "Error"
     return table((*header, "Peak memory"), rows)

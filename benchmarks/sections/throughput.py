@@ -3,11 +3,11 @@
 from harness import ours
 from harness.cases import CHAINS, FORMATION, GEAR, LONG_GEAR, MASSES, Case
 from harness.figure import draw
-from harness.page import Run, duration, megabytes, ratio, table, worst
+from harness.page import Run, duration, megabytes, speed, table, worst
 from harness.processes import measure, two_cores
 from harness.timing import ACCURACY, Timing, errors
 from peers.reference import reference
-from peers.tuning import MOST_STATES, Settings, in_processes, tuned
+from peers.tuning import MOST_STATES, Settings, in_processes, linear_algebra, tightened, tuned
 
 PACKAGES = ("casadi", "piqp", "highspy", "moreau", "osqp", "cvxpy", "clarabel", "qpax", "jaxopt")
 _SPARSE, _DENSE = ("HPIPM", "PIQP", "Moreau", "OSQP", "CVXPY"), ("qpax", "jaxopt")
@@ -21,23 +21,45 @@ _PRESOLVED = ", presolved"
 _HEADER = "Solver", "Settings", "States", "Compile or set-up", "Per solve", "÷ laxjax", "Error", "Peak memory"
 
 
+def _posed(peer: str, case: Case) -> tuple[str, Case]:
+    return peer.removesuffix(_PRESOLVED), case._replace(presolved=peer.endswith(_PRESOLVED))
+
+
+def label(solver: str) -> str:
+    """Its name in a table. HPIPM's says which build of its linear algebra ran."""
+    if not solver.startswith("HPIPM"):
+        return solver
+    return solver.replace("HPIPM", f"HPIPM ({measure(linear_algebra, 'HPIPM')})")
+
+
 def best_of(peer: str, case: Case, run: Run) -> tuple[Timing, Settings]:
-    posed = case._replace(presolved=peer.endswith(_PRESOLVED))
     count = run.count(min(MOST_STATES, _CASES[case][0]))
-    return measure(tuned, peer.removesuffix(_PRESOLVED), posed, reference(case, count).values)
+    return measure(tuned, *_posed(peer, case), reference(case, count).values)
+
+
+def _ranked(panel: dict[str, tuple[float, float]]) -> list[str]:
+    """The fastest first, and those that miss the accuracy last."""
+    return sorted(panel, key=lambda name: (panel[name][1] > ACCURACY, panel[name][0]))
 
 
 def report(run: Run) -> str:
     parts, panels = ["![Time per solve of laxjax and its peers](images/performance.png)"], {}
 
     def add(title: str, case: Case, results: dict[str, tuple[Timing, object]]) -> None:
-        own, rows, panels[title] = results["laxjax"][0], [], {}
-        for name, (timing, settings) in sorted(results.items(), key=lambda item: item[1][0].each):
+        own, rows, panels[title] = results["laxjax"][0], {}, {}
+        for name, (timing, settings) in results.items():
             error = errors(timing.values, reference(case, len(own.values)).values)
-            times = duration(timing.setup), duration(timing.each), ratio(timing.each / own.each)
-            rows.append((name, settings, f"{len(error):,}", *times, worst(error), megabytes(timing.peak)))
+            times = duration(timing.setup), *speed(timing.each, own.each, error)
+            rows[name] = (
+                label(name),
+                settings,
+                f"{len(error):,}",
+                *times,
+                worst(error),
+                megabytes(timing.peak),
+            )
             panels[title][name] = timing.each, error.max()
-        parts.extend([f"### {title}", table(_HEADER, rows)])
+        parts.extend([f"### {title}", table(_HEADER, map(rows.get, _ranked(panels[title])))])
 
     for case, (count, peers) in _CASES.items():
         own = measure(ours.vmapped, case, run.count(count)), "`jit(vmap(value))`"
@@ -47,11 +69,12 @@ def report(run: Run) -> str:
 
     cores = two_cores()
     for case in (GEAR, MASSES):
-        (count, peers), single = _CASES[case], panels[f"{case}, one core"]
+        count, exact = _CASES[case][0], reference(case, run.count(256)).values
         results = {"laxjax": (measure(ours.sharded, case, run.count(count), cores=cores), "`solve_batch`")}
-        for peer in sorted(peers, key=lambda name: (single[name][1] > ACCURACY, single[name][0]))[:2]:
-            settings = best_of(peer, case, run)[1]
-            results[peer] = measure(in_processes, peer, case, run.count(256), settings, cores=cores), settings
+        for peer in [name for name in _ranked(panels[f"{case}, one core"]) if name != "laxjax"][:2]:
+            posed = _posed(peer, case)
+            settings = measure(tightened, *posed, exact, best_of(peer, case, run)[1])
+            results[peer] = measure(in_processes, *posed, len(exact), settings, cores=cores), settings
         add(f"{case}, {'two cores' if cores == 2 else 'sharded on one core'}", case, results)
 
     draw(
