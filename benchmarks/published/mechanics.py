@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .aerospace import BETTS, BRYSON, COPS
+from .aerospace import BETTS, COPS
 from .statement import INF, PI, Statement, at, duration
 
 
@@ -11,7 +11,7 @@ def brachistochrone():
         return [x[2] * m.sin(u[0]), -x[2] * m.cos(u[0]), 9.80665 * m.cos(u[0])]
 
     return Statement(
-        *(BRYSON, dynamics, [0, 10, 0], 2, 50),
+        *("Bryson and Ho, with the numbers of the example in Dymos", dynamics, [0, 10, 0], 2, 50),
         towards=[10, 5, 9.9],
         control=[1],
         box=[np.radians([0.01, 179.9])],
