@@ -22,9 +22,13 @@ class Answer(NamedTuple):
     #: Seconds to the end of the search, and each better plan's time and cost.
     seconds: float
     history: list[tuple[float, float]]
+    #: False if the time limit ended the search.
+    proved: bool = True
 
     def time_to(self, cost: float) -> float:
-        return min((seconds for seconds, found in self.history if found <= cost), default=self.seconds)
+        """NaN if it found no plan that good."""
+        end = self.seconds if np.isfinite(self.cost) and self.cost <= cost else np.nan
+        return min((seconds for seconds, found in self.history if found <= cost), default=end)
 
 
 class _Highs:
@@ -56,7 +60,8 @@ class _Highs:
             return Answer(np.inf, np.inf, seconds, [])
         if status not in (statuses.kOptimal, statuses.kTimeLimit):
             raise RuntimeError(f"HiGHS ended with {status}.")
-        return Answer(info.objective_function_value, info.mip_dual_bound, seconds, history)
+        proved = status == statuses.kOptimal
+        return Answer(info.objective_function_value, info.mip_dual_bound, seconds, history, proved)
 
 
 class _Scip:
@@ -78,7 +83,10 @@ class _Scip:
         if model.getStatus() == "infeasible":
             return Answer(np.inf, np.inf, seconds, [])
         history = [(model.getSolTime(found), model.getSolObjVal(found)) for found in model.getSols()]
-        return Answer(model.getObjVal(), model.getDualbound(), seconds, history)
+        proved = model.getStatus() in ("optimal", "gaplimit")
+        return Answer(
+            model.getObjVal() if history else np.inf, model.getDualbound(), seconds, history, proved
+        )
 
 
 def _device(peer, device: Device, price: np.ndarray, idle: float, fee: float):

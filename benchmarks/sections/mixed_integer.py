@@ -57,8 +57,32 @@ def by_peer(name: str, count: int) -> list:
     return [integer.solve(KINDS[name].plant, KINDS[name].numbers(seed)) for seed in range(count)]
 
 
-def _geometric_mean(values) -> float:
-    return float(np.exp(np.mean(np.log(values))))
+class _Time(NamedTuple):
+    """The geometric mean over a kind's runs, or NaN unless they all succeeded.
+
+    The time at which a run gave up is not that of an answer, and the mean of the others is that of easier
+    problems.
+    """
+
+    seconds: float
+    succeeded: int
+    runs: int
+
+    @classmethod
+    def of(cls, seconds: list[float]) -> "_Time":
+        """From each run's time, which is NaN if it failed."""
+        return cls(float(np.exp(np.mean(np.log(seconds)))), int(np.isfinite(seconds).sum()), len(seconds))
+
+    def __str__(self) -> str:
+        return duration(self.seconds) if self.succeeded == self.runs else f"{self.succeeded} of {self.runs}"
+
+
+class _Times(NamedTuple):
+    default: _Time
+    peer_feasible: _Time
+    peer_within: _Time
+    exact: _Time
+    peer_proof: _Time
 
 
 class _Tally(NamedTuple):
@@ -79,9 +103,16 @@ def _is_wrong(found: Found, answer) -> bool:
     )
 
 
-def _compared(name: str, count: int) -> tuple[_Tally, list[float], list[float]]:
-    """The tally, the geometric means of the times, and the times to compile."""
-    (search, exact), answers = measure(by_laxjax, name, count), measure(by_peer, name, count)
+class _Comparison(NamedTuple):
+    tally: _Tally
+    times: _Times
+    #: The seconds to compile the default, and `Exact`.
+    setups: tuple[float, float]
+
+
+def _compared(
+    search: tuple[float, list[Found]], exact: tuple[float, list[Found]], answers: list
+) -> _Comparison:
     rows = list(zip(search[1], exact[1], answers, strict=True))
     planned = [(default, answer) for default, _, answer in rows if np.isfinite(answer.cost)]
     tally = _Tally(
@@ -92,70 +123,75 @@ def _compared(name: str, count: int) -> tuple[_Tally, list[float], list[float]]:
         wrong=sum(_is_wrong(default, answer) or _is_wrong(proof, answer) for default, proof, answer in rows),
     )
     times = [
-        [default.seconds for default, _ in planned],
+        [default.seconds if np.isfinite(default.cost) else np.nan for default, _ in planned],
         [answer.time_to(np.inf) for _, answer in planned],
         [answer.time_to(1.01 * answer.cost) for _, answer in planned],
-        [proof.seconds for _, proof, _ in rows],
-        [answer.seconds for answer in answers],
+        [proof.seconds if proof.proved else np.nan for _, proof, _ in rows],
+        [answer.seconds if answer.proved else np.nan for answer in answers],
     ]
-    return tally, list(map(_geometric_mean, times)), [search[0], exact[0]]
+    return _Comparison(tally, _Times(*map(_Time.of, times)), (search[0], exact[0]))
 
 
-def _speeds(name: str, times: list[float], setups: list[float]) -> tuple:
-    near = (*map(duration, times[:3]), ratio(times[2] / times[0]))
-    proof = (*map(duration, times[3:]), ratio(times[4] / times[3]))
-    return (
-        name,
-        "SCIP" if KINDS[name].plant.weight else "HiGHS",
-        *near,
-        *proof,
-        ", ".join(map(duration, setups)),
+def _peer(name: str) -> str:
+    return "SCIP" if KINDS[name].plant.weight else "HiGHS"
+
+
+def _contests(found: _Comparison) -> list[tuple[_Time, _Time]]:
+    """laxjax's time and the peer's: to come within 1%, and to prove."""
+    tally, times, _ = found
+    within = (
+        times.default if tally.within == tally.with_plan else _Time(np.nan, tally.within, tally.with_plan)
+    )
+    return [(within, times.peer_within), (times.exact, times.peer_proof)]
+
+
+def _speeds(name: str, found: _Comparison) -> tuple:
+    factors = (peer.seconds / own.seconds for own, peer in _contests(found))
+    near, proof = (ratio(factor) if np.isfinite(factor) else "" for factor in factors)
+    times, setups = found.times, ", ".join(map(duration, found.setups))
+    return name, _peer(name), *times[:3], near, *times[3:], proof, setups
+
+
+def _summary(found: dict[str, _Comparison]) -> str:
+    """Kinds are counted, since a mean of the ratios would leave out just those on which a solver fails."""
+    sentences = []
+    for peer in dict.fromkeys(map(_peer, found)):
+        ahead = [
+            [own.succeeded > other.succeeded or own.seconds < other.seconds for own, other in _contests(one)]
+            for name, one in found.items()
+            if _peer(name) == peer
+        ]
+        near, proof = np.sum(ahead, 0)
+        sentences.append(
+            f"Of the {len(ahead)} kinds that {peer} gets, laxjax is ahead on {near} in coming within 1%, "
+            f"and on {proof} in proving."
+        )
+    return " ".join([*sentences, "To be ahead is to succeed on more seeds, or on all of them and sooner."])
+
+
+def _written(count: int, found: dict[str, _Comparison]) -> str:
+    tallies = [
+        (name, KINDS[name].summary, KINDS[name].plant.steps, *own.tally) for name, own in found.items()
+    ]
+    tallies.append(("All", "", "", *np.sum([own.tally for own in found.values()], 0)))
+    counts = "With a plan", "Default feasible", "Within 1%", "`Exact` proves", "Wrong"
+    near, proof = (
+        ("Default", "Peer, feasible", "Peer, 1%", "÷ laxjax"),
+        ("`Exact`", "Peer, proof", "÷ laxjax"),
+    )
+    return "\n\n".join(
+        [
+            f"{count} seeds of each kind, {count * len(found)} problems in all:",
+            table(("Kind", "Problem", "Steps", *counts), tallies),
+            _summary(found),
+            table(("Kind", "Peer", *near, *proof, "Compile both"), map(_speeds, found, found.values())),
+        ]
     )
 
 
 def report(run: Run) -> str:
     count, found = 3 if run.quick else SEEDS, {}
     for name in ["thruster"] if run.quick else KINDS:
-        found[name] = _compared(name, count)
+        found[name] = _compared(*measure(by_laxjax, name, count), measure(by_peer, name, count))
         print(name, found[name], file=sys.stderr, flush=True)
-    tallies = [(name, KINDS[name].summary, KINDS[name].plant.steps, *own[0]) for name, own in found.items()]
-    tallies.append(("All", "", "", *np.sum([own[0] for own in found.values()], 0)))
-    speeds = [_speeds(name, times, setups) for name, (_, times, setups) in found.items()]
-    near, proof = (
-        _geometric_mean([times[a] / times[b] for _, times, _ in found.values()]) for a, b in ((2, 0), (4, 3))
-    )
-    return "\n\n".join(
-        [
-            f"{count} seeds of each kind:",
-            table(
-                (
-                    "Kind",
-                    "Problem",
-                    "Steps",
-                    "With a plan",
-                    "Default feasible",
-                    "Within 1%",
-                    "`Exact` proves",
-                    "Wrong",
-                ),
-                tallies,
-            ),
-            f"In geometric mean, the peer takes {ratio(near)} as long as the default to reach 1%, "
-            f"and {ratio(proof)} as long as `Exact` to prove.",
-            table(
-                (
-                    "Kind",
-                    "Peer",
-                    "Default",
-                    "Peer, feasible",
-                    "Peer, 1%",
-                    "÷ laxjax",
-                    "`Exact`",
-                    "Peer, proof",
-                    "÷ laxjax",
-                    "Compile both",
-                ),
-                speeds,
-            ),
-        ]
-    )
+    return _written(count, found)
