@@ -4,6 +4,7 @@ To reverse a `scan`, JAX 0.10 replaces each `custom_jvp` call in it by the call'
 then silently ignores the rule. A call that lies inside a primitive of our own is left as it is.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,11 +19,22 @@ SEALED_CALL = "laxjax_sealed_call"
 class LastingJVP(jax.custom_jvp):
     """A `custom_jvp` that closes over no tracer. Its rule must get the results by calling it."""
 
+    def __init__(self, function: Callable[..., Any], nondiff_argnums: Sequence[int] = ()):
+        # `vmap` batches every result of a sealed call, and so of the rule. The body must agree with that.
+        @functools.wraps(function)
+        def body(*args: Any) -> Any:
+            return _sealed_but_for(nondiff_argnums, function, args)
+
+        super().__init__(body, nondiff_argnums)
+
     def __call__(self, *args: Any) -> Any:  # type: ignore[override]
-        call = super().__call__
-        static = {index: arg for index, arg in enumerate(args) if index in self.nondiff_argnums}
-        traced = [None if index in static else arg for index, arg in enumerate(args)]
-        return _sealed(lambda *own: call(*_with(own, static)), traced)
+        return _sealed_but_for(self.nondiff_argnums, super().__call__, args)
+
+
+def _sealed_but_for(static_places: Sequence[int], function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    static = {index: arg for index, arg in enumerate(args) if index in static_places}
+    traced = [None if index in static else arg for index, arg in enumerate(args)]
+    return _sealed(lambda *own: function(*_with(own, static)), traced)
 
 
 def _with(items: Sequence[Any], replacements: dict[int, Any]) -> list[Any]:
