@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
+from ..backend.lapack import apply_primitive
 from ..backend.lasting import LastingJVP
 from .jacobians import batched_together, by_rows, forward_only, moving_indices, push
 
@@ -129,7 +130,7 @@ class Nested:
 
     graph: Graph
     original: Any = field(compare=False)
-    #: The abstract inputs, which unlike `program.types` tell a `Ref` from an array.
+    #: The abstract inputs, which unlike `graph.types` tell a `Ref` from an array.
     avals: tuple[Any, ...] = field(compare=False)
 
 
@@ -212,12 +213,6 @@ class Custom:
         shapes = [jax.ShapeDtypeStruct(y.shape, y.dtype) for y in outputs]
         jacobians = forward_only(lambda *known: by_rows(partial(pull, known), shapes))(*args, *results)
         return push(jacobians, tangents, outputs)
-
-
-def apply_primitive(primitive: core.Primitive, params: dict[str, Any], operands: Sequence[Any]) -> list[Any]:
-    """Apply a primitive, and list its results."""
-    results = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def _thaw(param: Any, enclosing: tuple[Custom, ...]) -> Any:

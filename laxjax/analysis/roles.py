@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend import lapack
 from ..backend.arrays import Numbers, is_concrete, require
 from ..backend.sizes import MAX_VERTICES, MAX_WEIGHTS, check_size
 from ..sets import Finite, Polytope, Product, Set, Sphere, Union, factors
@@ -117,7 +118,7 @@ def piecewise_functions(model: Model) -> list[Traced]:
 @jax.jit
 def _bends_down(cost: Traced, t: Numbers, x: Numbers, u: Numbers, indices: Numbers) -> Numbers:
     hessian = jax.hessian(cost, 2)(t, x, u)
-    spectrum = jnp.linalg.eigvalsh(hessian[jnp.ix_(indices, indices)])
+    spectrum = lapack.eigvalsh(hessian[jnp.ix_(indices, indices)])
     return spectrum[0] < -1e-5 * jnp.abs(spectrum).max()
 
 

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from .graph import apply_primitive, is_inexact
+from ..backend.lapack import apply_primitive
+from .graph import is_inexact
 
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 

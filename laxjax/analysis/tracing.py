@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike
 
+from ..backend import lapack
 from ..backend.lasting import SEALED_CALL
 from .graph import Custom, Graph, Keyed, Nested, Operation, Untraced, is_inexact, map_tuple
 from .rules import CUSTOM_CALLS, Flow, flow_through, is_jax_function, needs_no_rule, rule_source, trace_rule
@@ -84,7 +85,7 @@ def trace(
 
 
 class _Builder:
-    """Copies a jaxpr into a `Program`, inlining calls."""
+    """Copies a jaxpr into a `Graph`, inlining calls."""
 
     def __init__(
         self,
@@ -236,9 +237,9 @@ def _given_results(rule: Graph, captured: int, body: Graph) -> Graph:
 
 
 def _is_plain(source: Any) -> bool:
-    """Whether a jaxpr is free of captured arrays and of custom rules."""
+    """Whether a jaxpr is free of captured arrays, of custom rules and of calls to LAPACK."""
     return not getattr(source, "consts", ()) and all(
-        eqn.primitive.name not in CUSTOM_CALLS
+        eqn.primitive.name not in {*CUSTOM_CALLS, *lapack.PRIMITIVES}
         and all(
             _is_plain(param)
             for param in jax.tree.leaves(eqn.params)

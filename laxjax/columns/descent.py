@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..backend import lapack
 from ..relaxation.stage import Stage
 from ..relaxation.vertices import sampled_vertices
 from .region import Group, Region
@@ -64,7 +65,7 @@ def spread(prices: Array) -> Array:
 
 def spectrum(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of a symmetric matrix, with no library call for a scalar."""
-    return (matrix[0], jnp.ones_like(matrix)) if len(matrix) == 1 else jnp.linalg.eigh(matrix)
+    return (matrix[0], jnp.ones_like(matrix)) if len(matrix) == 1 else lapack.eigh(matrix)
 
 
 def _directions(region: Region, group: Group, price: Price, preimage: Array) -> tuple[Array, Array]:

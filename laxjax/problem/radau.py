@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import Legendre, Polynomial
 
+from ..backend import lapack
 from .schemes import Field, Scheme
 
 _MOST_STAGES = 7
@@ -38,8 +39,8 @@ def _newton(size: Array, residual: Callable[[Array], Array], guess: Array) -> Ar
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, _, count = state
-        factors = jax.scipy.linalg.lu_factor(jax.jacfwd(residual)(z))
-        step = jax.scipy.linalg.lu_solve(factors, residual(z))
+        factors = lapack.lu(jax.jacfwd(residual)(z))
+        step = lapack.lu_solve(factors, residual(z))
         scale = size + jnp.abs(z) + jnp.abs(step)
         # A state that is zero beside large ones is known only to their rounding.
         scale = scale + precision.eps**0.5 * scale.max() + precision.tiny
@@ -47,7 +48,7 @@ def _newton(size: Array, residual: Callable[[Array], Array], guess: Array) -> Ar
         converged = length < precision.eps**0.6
 
         def too_long(share: Array) -> Array:
-            following = jax.scipy.linalg.lu_solve(factors, residual(z - share * step))
+            following = lapack.lu_solve(factors, residual(z - share * step))
             shorter = jnp.linalg.norm(following / scale) < length
             return ~converged & ~shorter & (share > 0.5**_MOST_HALVINGS)
 
@@ -62,7 +63,7 @@ def _newton(size: Array, residual: Callable[[Array], Array], guess: Array) -> Ar
 
 
 def _solve_linear(function: Callable[[Array], Array], right: Array) -> Array:
-    return jnp.linalg.solve(jax.jacfwd(function)(jnp.zeros_like(right)), right)
+    return lapack.solve(jax.jacfwd(function)(jnp.zeros_like(right)), right)
 
 
 class Radau(Scheme):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..analysis.sparsity import Pattern
-from ..backend import entrywise
+from ..backend import entrywise, lapack
 from ..backend.arrays import matrix_times
 from .evaluation import Evaluation, Function
 from .lagrangian import BlockShape, Flattened, Horizon, block_shapes
@@ -64,7 +64,8 @@ def _is_convex(hessian: Array) -> Array:
     size, precision = hessian.shape[-1], jnp.finfo(hessian.dtype)
     root = jnp.sqrt(jnp.maximum(jnp.abs(jnp.diagonal(hessian, axis1=1, axis2=2)), precision.tiny**0.5))
     rounding = 20 * size * precision.eps * jnp.eye(size, dtype=hessian.dtype)[None]
-    return jnp.isfinite(jnp.linalg.cholesky(hessian / (root[:, :, None] * root[:, None]) + rounding)).all()
+    scaled = (hessian + hessian.mT) / (2 * root[:, :, None] * root[:, None])
+    return jnp.isfinite(jax.vmap(lapack.cholesky)(scaled + rounding)).all()
 
 
 def _block(shape: BlockShape, matrix: Array, offset: Array, vectors: Array, simple_bounds: bool) -> Block:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ..backend import lapack
 from ..backend.arrays import joined, matrix_times
 from .evaluation import Evaluation, Function
 from .lagrangian import block_shapes
@@ -74,7 +75,7 @@ class Subspace(NamedTuple):
         sketch = np.random.default_rng(0).standard_normal((self.curvatures, len(weights)))
         seeds = (np.pad(sketch, ((len(others), 0), (0, 0))), np.eye(self.rank, len(others)))
         change = jax.linearize(lambda w, flat: prices(w, unravel(flat)), weights, others)[1]
-        return jnp.linalg.qr(jax.vmap(change)(*(seed.astype(vector.dtype) for seed in seeds)).T)[0]
+        return lapack.qr(jax.vmap(change)(*(seed.astype(vector.dtype) for seed in seeds)).T)[0]
 
     def restricted(self, function: Function, vector: Array, basis: Array) -> tuple[Function, Array]:
         """The function of a stage vector that holds coordinates for weights, and `vector` in that form."""

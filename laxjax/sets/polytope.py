@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..backend import lapack
 from ..backend.arrays import (
     INFINITE,
     Numbers,
@@ -16,6 +17,7 @@ from ..backend.arrays import (
     is_concrete,
     is_finite,
     namespace,
+    nan_aware_max,
     precise,
     require,
     safe_norm,
@@ -70,6 +72,10 @@ class Polytope(Set):
         """The nearest point; NaN if the polytope is empty."""
         return _project(*self._unit_rows(), jnp.asarray(y))
 
+    def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
+        beyond = self.A @ y - self.b
+        return nan_aware_max(jnp.where(beyond <= 0, 0, beyond / (abs(self.A) @ units)))
+
     def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         on = jnp.asarray(is_finite(self.b))
         return (Rows(jnp.where(on, self.b - self.A @ jnp.asarray(y), 0), on),)
@@ -84,7 +90,7 @@ class Polytope(Set):
             subsets = jnp.asarray(self._subsets())
             _, good = _candidates(*jax.lax.stop_gradient((A, b)), subsets)
             bases = jnp.where(good[:, None], subsets, subsets[jnp.argmax(good)][None])
-        return namespace(self).linalg.solve(A[bases], b[bases][..., None])[..., 0]
+        return _meeting_points(A[bases], b[bases])
 
     def sample(self, count: int) -> Numbers:
         vertices = self.extreme_points()
@@ -121,12 +127,22 @@ class Polytope(Set):
         return subsets[kept]
 
 
+_spectra = jax.vmap(lapack.singular_values)
+
+
+def _meeting_points(systems: Numbers, sides: Numbers) -> Numbers:
+    if is_concrete(systems, sides):
+        return np.linalg.solve(systems, sides[..., None])[..., 0]
+    return jax.vmap(lapack.solve)(jnp.asarray(systems), jnp.asarray(sides))
+
+
 def _candidates(A: Numbers, b: Numbers, subsets: Numbers) -> tuple[Numbers, Numbers]:
     """Where each subset of the rows meets, and whether that is a vertex."""
     xp, eps = namespace(A, b), np.finfo(A.dtype).eps
-    regular = xp.linalg.svd(A[subsets], compute_uv=False)[:, -1] > 20 * eps
+    spectra = np.linalg.svd(A[subsets], compute_uv=False) if xp is np else _spectra(jnp.asarray(A)[subsets])
+    regular = spectra[:, -1] > 20 * eps
     systems = xp.where(regular[:, None, None], A[subsets], xp.eye(A.shape[1], dtype=A.dtype)[None])
-    points = xp.linalg.solve(systems, b[subsets][..., None])[..., 0]
+    points = _meeting_points(systems, b[subsets])
     tolerance = 50 * eps * (abs(points).max(axis=1, keepdims=True) + abs(b)[None])
     return points, regular & (points @ A.T - b[None] <= tolerance).all(axis=1)
 
@@ -141,7 +157,7 @@ def _active_rows(A: Array, b: Array, y: Array) -> tuple[Array, Bool[Array, ""]]:
 
     def worst(x: Array, active: Array) -> Array:
         # A row that depends on the active ones inherits their rounding, and must not count as violated.
-        shifts = A @ jnp.linalg.pinv(jnp.where(active[:, None] >= 0, A[active], 0))
+        shifts = A @ lapack.pinv(jnp.where(active[:, None] >= 0, A[active], 0))
         residual, size = A @ x - b, abs(x) + abs(y)
         rounding = 4 * eps * (abs(A) @ size + abs(b) + abs(shifts).sum(axis=1) * size.max())
         excess = residual - shifts @ jnp.where(active >= 0, residual[active], 0) - rounding
@@ -151,7 +167,7 @@ def _active_rows(A: Array, b: Array, y: Array) -> tuple[Array, Bool[Array, ""]]:
     def step(state: tuple) -> tuple:
         x, active, forces, entering, force, _, count = state
         normals = jnp.where(active[:, None] >= 0, A[active], 0)
-        shift = jnp.where(active >= 0, A[entering] @ jnp.linalg.pinv(normals), 0)
+        shift = jnp.where(active >= 0, A[entering] @ lapack.pinv(normals), 0)
         direction = A[entering] - shift @ normals
         square = direction @ direction
         free = (square > (30 * eps * (1 + abs(shift).sum())) ** 2) & (active < 0).any()
@@ -181,7 +197,7 @@ def _project(A: Array, b: Array, y: Array) -> Array:
     active, found = _active_rows(*jax.lax.stop_gradient((A, b, y)))
     normals = jnp.where(active[:, None] >= 0, A[active], 0)
     excess = normals @ y - jnp.where(active >= 0, b[active], 0)
-    return jnp.where(found, y - jnp.linalg.pinv(normals) @ excess, jnp.nan)
+    return jnp.where(found, y - lapack.pinv(normals) @ excess, jnp.nan)
 
 
 @jax.jit

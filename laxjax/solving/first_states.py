@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..analysis.model import hard
+from ..backend import lapack
 from ..backend.staging import when_needed
 from ..relaxation.evaluation import Interval
 from ..relaxation.lagrangian import evaluate
@@ -42,6 +43,9 @@ def simulated(stage: Stage, point: Point) -> Array:
     return jnp.where(tame, states, point.states)
 
 
+_least_squares = lapack.one_at_a_time(lambda matrix, b: jnp.linalg.lstsq(matrix, b)[0])
+
+
 def towards_target(stage: Stage, point: Point) -> Array:
     """The states on a line to the nearest one that meets the terminal constraints."""
     model, n = stage.model.at(stage.steps), len(stage.x0)
@@ -53,7 +57,7 @@ def towards_target(stage: Stage, point: Point) -> Array:
             return jnp.concatenate([item.fn(model.times[-1], x) for item in targets])
 
         wanted = jnp.concatenate([item.set.project(item.fn(model.times[-1], x)) for item in targets])
-        moved = x + jnp.linalg.lstsq(jax.jacfwd(values)(x), wanted - values(x))[0]
+        moved = x + _least_squares(jax.jacfwd(values)(x), wanted - values(x))
         return jnp.where(jnp.isfinite(moved).all(), moved, x)
 
     end = lax.fori_loop(0, _TARGET_STEPS, nearer, jnp.asarray(stage.x0))

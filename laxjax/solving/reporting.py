@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend import lapack
 from ..relaxation.lagrangian import lagrangian
 from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
@@ -23,7 +24,7 @@ def convex_in_inputs(stage: Stage, point: Point) -> Array:
         model = stage.model.at(k)
         u = model.real(stage.candidates(vertices, inputs)[0, 0])
         hessian = jax.hessian(model.running_cost, 2)(stage.real_time(t, state), state[: len(stage.x0)], u)
-        return jnp.linalg.eigvalsh(hessian[controls.inputs][:, controls.inputs])
+        return lapack.eigvalsh(hessian[controls.inputs][:, controls.inputs])
 
     spectra = jax.vmap(spectrum)(
         intervals.k, intervals.t, point.states[:-1], intervals.vertices, point.inputs

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..backend import lapack
 from ..sets import Set
 from .mixture import Mixture
 from .mode_table import ModeTable
@@ -124,7 +125,7 @@ def cost_to_go(mixture: Mixture, table: ModeTable) -> CostToGo:
         walls = walls.at[-1].add(len(steps) * _wall(fn, target, *end, scatter / 3))
 
     units = jnp.outer(noise, noise)[None]
-    spectrum, basis = jnp.linalg.eigh(curvatures * units)
+    spectrum, basis = jax.vmap(lapack.eigh)(curvatures * units)
     curvatures = (basis * jnp.maximum(spectrum, 0)[:, None]) @ basis.mT / units
     return CostToGo(transitions, slopes, curvatures, walls, likeliest, effects, freedom, noise)
 
@@ -137,7 +138,7 @@ def hessians_to_go(future: CostToGo, stance: Stance, unit: Array) -> Float[Array
         transition, curvature, freedom = data
         coupling = later @ freedom
         size = jnp.maximum(jnp.trace(coupling), 1e-6 * unit)
-        eased = jnp.linalg.solve(
+        eased = lapack.solve(
             jnp.eye(len(later), dtype=later.dtype) + stance.recovery / size * coupling, later
         )
         hessian = _finite(curvature + transition.T @ (eased + eased.T) @ transition / 2)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ..graph import Nested, apply_primitive
+from ...backend.lapack import apply_primitive
+from ..graph import Nested
 from .arithmetic import as_matrices
 
 _SAME_NAME = ("add", "abs", "sign", "exp", "log", "log1p", "sqrt", "square", "sin", "cos", "tanh", "floor")

@@ -1,0 +1,136 @@
+"""Linear algebra in a model gives LAPACK's results, and never hands it a batch, which can hang XLA."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scenarios import base, optimised
+
+import laxjax as lj
+from laxjax.analysis.tracing import trace
+from laxjax.backend import lapack
+
+
+def definite(a):
+    return a @ a.T + jnp.eye(len(a))
+
+
+def triangular(**options):
+    return lambda a: lax.linalg.triangular_solve(a + 5 * jnp.eye(len(a)), a, **options)
+
+
+FUNCTIONS = {
+    "solve": lambda a: jnp.linalg.solve(a, a[0]),
+    "inv": jnp.linalg.inv,
+    "slogdet": lambda a: jnp.linalg.slogdet(a)[1],
+    "wide lu": lambda a: jax.scipy.linalg.lu(a[1:])[2],
+    "tall lu": lambda a: jax.scipy.linalg.lu(a[:, 1:])[1],
+    "cho_solve": lambda a: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(definite(a)), a[0]),
+    "stack": lambda a: jnp.linalg.cholesky(jnp.stack([definite(a), definite(a.T)])),
+    "right": triangular(lower=True),
+    "right transposed": triangular(transpose_a=True, unit_diagonal=True),
+    "left transposed": triangular(left_side=True, lower=True, transpose_a=True),
+    "tridiagonal": lambda a: lax.linalg.tridiagonal_solve(a[0].at[0].set(0), 9 + a[1], a[2].at[-1].set(0), a),
+    "eigh": lambda a: jnp.linalg.eigvalsh(definite(a)),
+    "qr": lambda a: jnp.linalg.qr(a)[1],
+    "pinv": lambda a: jnp.linalg.pinv(a[1:]),
+    "in a loop": lambda a: lax.fori_loop(0, 2, lambda _, b: jnp.linalg.solve(definite(a), b), a[0]),
+}
+
+
+def batched_calls(text):
+    """The calls to LAPACK in a lowered program whose first operand holds several matrices."""
+    calls = re.findall(r"@(lapack_\w+)\(.*?: \(tensor<([\dx]+)x\w+>", text)
+    return [name for name, shape in calls if np.prod([int(size) for size in shape.split("x")[:-2]]) > 1]
+
+
+@pytest.mark.parametrize(("name", "size"), [*((name, 3) for name in FUNCTIONS), ("inv", 9), ("cho_solve", 9)])
+def test_values_and_two_derivatives_are_those_of_lapack(name, size):
+    def figures(fn):
+        def total(a):
+            return jnp.sin(fn(a)).sum()
+
+        return jax.jit(jax.vmap(lambda a: (fn(a), *jax.jvp(jax.grad(total), (a,), (a.T,)))))
+
+    matrices = np.random.default_rng(0).normal(size=(4, size, size))
+    ours = figures(trace(FUNCTIONS[name], jax.ShapeDtypeStruct((size, size), float), prefer_bodies=True))
+    theirs = figures(FUNCTIONS[name])
+    assert batched_calls(theirs.lower(matrices).as_text()) or name == "tridiagonal"
+    assert not batched_calls(ours.lower(matrices).as_text())
+    for found, expected in zip(ours(matrices), theirs(matrices), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)
+
+
+def test_a_matrix_that_is_not_definite_has_no_factor():
+    assert np.isnan(lapack.cholesky(jnp.array([[1.0, 2], [2, 1]]))).any()
+
+
+def test_no_solve_or_plan_hands_lapack_a_batch():
+    problem = base(
+        3,
+        dynamics=lambda t, x, u, p: jnp.sin(u[:2]) * u[2] - x**3,
+        controls=lj.Product(lj.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1]), lj.Finite([1, 2])),
+        terminal_constraints=lj.Constraint(lambda t, x, p: x, lj.Box(0, 1)),
+        scheme=lj.Radau(),
+    )
+    plans = jax.vmap(lambda x0: lj.synthesize(problem, lj.solve(problem, x0), lj.Search(nodes=0)))
+    text = jax.jit(plans).lower(np.ones((2, 2))).as_text()
+    assert "lapack_" in text and not batched_calls(text)
+
+
+# A double pendulum on a cart swings up past a disc. The plant is that of an example of do-mpc.
+PENDULUM = """
+import faulthandler, os
+faulthandler.dump_traceback_later(900, exit=True)
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-{cores}:])
+import jax, jax.numpy as jnp, numpy as np, laxjax as lj
+from jax.scipy.linalg import cho_solve
+jax.config.update("jax_enable_x64", True)
+inertia = 0.2 * 0.25**2 / 3
+def dynamics(t, x, u, p):
+    _, a, b, _, da, db = x
+    ca, cb, cab, sab = 0.15 * jnp.cos(a), 0.05 * jnp.cos(b), 0.025 * jnp.cos(a - b), 0.025 * jnp.sin(a - b)
+    mass = jnp.array([[1, ca, cb], [ca, 0.0625 + inertia, cab], [cb, cab, 0.0125 + inertia]])
+    on_cart = 0.15 * da**2 * jnp.sin(a) + 0.05 * db**2 * jnp.sin(b) + u[0]
+    forces = jnp.array([on_cart, 1.471 * jnp.sin(a) - sab * db**2, 0.4903 * jnp.sin(b) + sab * da**2])
+    return jnp.concatenate([x[3:], {accelerations}])
+def potential(x):
+    return 1.471 * jnp.cos(x[1]) + 0.4903 * jnp.cos(x[2])
+def clearances(t, x, p):
+    across, up = x[0] + 0.5 * jnp.cumsum(jnp.sin(x[1:3])), 0.5 * jnp.cumsum(jnp.cos(x[1:3])) - 0.6
+    return across**2 + up**2
+problem = lj.Problem(
+    dynamics=dynamics,
+    controls=lj.Box(-4, 4),
+    running_cost=lambda t, x, u, p: (10 * (x[0] + 0.8) ** 2 - potential(x)) / 0.04,
+    terminal_cost=lambda t, x, p: -potential(x),
+    change_cost=lambda t, before, u, p: 0.1 * (u[0] - before[0]) ** 2,
+    previous_control=[0],
+    constraints=lj.Constraint(clearances, lj.Box(0.315**2, np.inf)),
+    times=np.linspace(0, 4, 101),
+    scheme=lj.RK4(),
+)
+x0 = np.array([0, 0.9 * np.pi, 0.9 * np.pi, 0, 0, 0])
+value = lambda x0: lj.value(problem, x0)
+print(*(jax.vmap(value)(np.stack([x0, x0])) if {batched} else [value(x0)]))
+"""
+SPELLINGS = {
+    "solve": "jnp.linalg.solve(mass, forces)",
+    "cholesky": "cho_solve((jnp.linalg.cholesky(mass), True), forces)",
+    "inv": "jnp.linalg.inv(mass) @ forces",
+}
+
+
+@pytest.mark.parametrize(
+    ("spelling", "cores", "batched"),
+    [("solve", 2, False), ("solve", 1, True), ("cholesky", 2, True), ("inv", 1, False)],
+)
+def test_a_mass_matrix(spelling, cores, batched):
+    program = PENDULUM.format(cores=cores, accelerations=SPELLINGS[spelling], batched=batched)
+    values = np.array(optimised(program).split(), float)
+    # IPOPT's local optimum.
+    assert len(values) == 1 + batched and (values <= 162.34819 * (1 + 1e-6)).all() and (values > 150).all()
