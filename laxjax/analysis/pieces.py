@@ -6,7 +6,8 @@ more components of the control; the factors that they stand for are held at zero
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,10 +24,11 @@ from .prover import analyse
 from .switches import between_kinks, switches, traced_switches
 from .tracing import Traced
 
-# Past this many cells in a mode, the factor is refined as a curved one is.
-_MOST_PIECES = 32
-# Where a function may jump, a cell ends this many ulps short of the kink, on its own side of it.
-_GAP_ULPS = 32
+# Past this many intervals in a mode, the factor is refined as a curved one is.
+_MOST_INTERVALS = 32
+# Where a function may jump, a cell ends short of the kink, on its own side of it: by this many times the
+# longest move that the comparison cannot see.
+_GAP = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +39,18 @@ class Kinked:
     components: tuple[int, ...]
     #: The switches that it moves, by depth: for each, a function and an element of that function's switches.
     levels: tuple[tuple[tuple[int, int], ...], ...]
-    jumps: bool
+    #: Those of them at which a function may jump.
+    jumps: tuple[tuple[int, int], ...]
+    #: Whether a function may take a value at a kink that it has on neither side.
     pointwise: bool
 
     @property
+    def intervals(self) -> int:
+        return int(np.prod([1 + len(level) for level in self.levels]))
+
+    @property
     def pieces(self) -> int:
-        intervals = int(np.prod([1 + len(level) for level in self.levels]))
-        return 2 * intervals - 1 if self.pointwise else intervals
+        return 2 * self.intervals - 1 if self.pointwise else self.intervals
 
     def set_in(self, controls: Set) -> Set:
         parts = factors(controls)
@@ -60,7 +67,8 @@ def find_kinks(
     continuous = varying(n, m, u=np.array(components)[~discrete_components(part)])
     allowed = varying(n, m, t=timed, u=components)
     found: dict[int, list[tuple[int, int]]] = {}
-    jumps = pointwise = False
+    jumps: list[tuple[int, int]] = []
+    pointwise = False
     for index, fn in enumerate(functions):
         if analyse(fn, continuous).degree <= 1:
             continue
@@ -72,11 +80,15 @@ def find_kinks(
             return None
         for element in np.flatnonzero(moved).tolist():
             found.setdefault(int(static.depths[element]), []).append((index, element))
-        jumps |= bool(static.jumps[moved].any())
-        pointwise |= bool(static.pointwise[moved].any())
+        jumping = moved & static.jumps
+        jumps += [(index, element) for element in np.flatnonzero(jumping).tolist()]
+        # Behind another kink a comparison may only touch its threshold, as `abs(u) > 0` does.
+        behind = static.depths > static.depths[moved].min(initial=len(moved))
+        pointwise |= bool((jumping & (static.pointwise | behind)).any())
     levels = tuple(tuple(found[depth]) for depth in sorted(found))
-    kinked = Kinked(tuple(chosen), tuple(components), levels, jumps, pointwise)
-    return kinked if levels and kinked.pieces <= _MOST_PIECES else None
+    # Two comparisons may share a threshold, and both leave it out.
+    kinked = Kinked(tuple(chosen), tuple(components), levels, tuple(jumps), pointwise or len(jumps) > 1)
+    return kinked if levels and kinked.intervals <= _MOST_INTERVALS else None
 
 
 class _Segment(NamedTuple):
@@ -107,6 +119,9 @@ def _breakpoints(functions: Sequence[Traced], kinked: Kinked, t: Array, x: Array
             crosses = (slope[elements] != 0) & jnp.isfinite(value[elements])
             value, slope = jnp.where(crosses, value[elements], 0), jnp.where(crosses, slope[elements], 1)
             root = origin - value / slope
+            # A second Newton step lands on the root itself, if that is a number that the precision holds.
+            rest = jnp.diagonal(jax.vmap(values, (0, None))(root, signs)[:, elements])
+            root = root - jax.lax.stop_gradient(jnp.where(jnp.isfinite(rest), rest / slope, 0))
             found.append(jnp.where(~crosses | (root <= left), left, jnp.where(root >= right, right, root)))
         return jnp.concatenate(found)
 
@@ -117,13 +132,35 @@ def _breakpoints(functions: Sequence[Traced], kinked: Kinked, t: Array, x: Array
     return points
 
 
-def _cells(kinked: Kinked, points: Array) -> Float[Array, "pieces 2"]:
+def _gap(compared: Callable[[Array], Array], least: Array, end: Array, middle: Array) -> Array:
+    """How far from its `end` a cell must stop, for every comparison to come out as it does in the `middle`.
+
+    A comparison rounds at the size of its operands, which may dwarf the control. So moves of every length,
+    from the `least` up, are tried on the function itself.
+    """
+    count = jnp.finfo(end.dtype).nmant // 2 + 2
+    moves, half = least * np.exp2(2 * np.arange(count)).astype(end.dtype), jnp.abs(middle - end)
+    values = jax.vmap(compared)(end + jnp.sign(middle - end) * jnp.minimum(moves, half))
+    inside = compared(middle)[None]
+    crossing = jnp.abs(values[:1]) < 0.01 * jnp.abs(inside)
+    unseen = (jnp.sign(values[:-1]) != jnp.sign(inside)) | (crossing & (values[:-1] == values[1:]))
+    blind = jnp.where(unseen.any(1) & (moves[1:] <= half), moves[:-1], least).max()
+    return _GAP * blind
+
+
+def _cells(kinked: Kinked, points: Array, compared: Callable[[Array], Array]) -> Float[Array, "pieces 2"]:
+    """`compared` gives the switches at which a function may jump."""
     lower, upper = points[:-1], points[1:]
     if kinked.jumps:
-        gap = _GAP_ULPS * jnp.finfo(points.dtype).eps * jax.lax.stop_gradient(jnp.abs(points).max())
+        fixed = jax.lax.stop_gradient(points)
+        least, middles = jnp.finfo(fixed.dtype).eps * jnp.abs(fixed).max(), (fixed[:-1] + fixed[1:]) / 2
+        gaps = jax.vmap(functools.partial(_gap, compared, least))
         inner = np.arange(len(lower)) > 0
-        lower = jnp.where(lower + gap * inner < points[-1], lower + gap * inner, points[-1])
-        upper = jnp.where(upper - gap * inner[::-1] > lower, upper - gap * inner[::-1], lower)
+        raised = lower + jnp.where(inner, gaps(fixed[:-1], middles), 0)
+        lowered = upper - jnp.where(inner[::-1], gaps(fixed[1:], middles), 0)
+        # A cell that is too narrow to have an inside shrinks to a point.
+        roomy = raised < lowered
+        lower, upper = jnp.where(roomy, raised, lower), jnp.where(roomy, lowered, lower)
     cells = jnp.stack([lower, upper], 1)
     return jnp.concatenate([cells, jnp.tile(points[1:-1, None], (1, 2))]) if kinked.pointwise else cells
 
@@ -137,7 +174,16 @@ def _ends(functions: Sequence[Traced], kinked: Kinked, controls: Set, times: Arr
         axis = (first != last).astype(x.dtype)
         base = first * (1 - axis)
         segment = _Segment(placed @ base, placed @ axis, first @ axis, last @ axis)
-        cells = _cells(kinked, _breakpoints([fn.at(k) for fn in functions], kinked, t, x, segment))
+        present = [fn.at(k) for fn in functions]
+
+        def compared(c: Array) -> Array:
+            u = segment.base + c * segment.axis
+            values = {index: switches(present[index], (t, x, u)).values for index in dict(kinked.jumps)}
+            return jax.lax.stop_gradient(
+                jnp.stack([values[index][element] for index, element in kinked.jumps])
+            )
+
+        cells = _cells(kinked, _breakpoints(present, kinked, t, x, segment), compared)
         return base[None, None] + cells[:, :, None] * axis[None, None]
 
     steps = jnp.arange(len(times) - 1)
