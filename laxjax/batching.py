@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from .backend.arrays import Numbers, as_floats, is_concrete, namespace, require
+from .analysis.binding import as_states
+from .backend.arrays import Numbers, is_concrete, namespace, require
 from .problem import Problem
 from .problem.precision import lost_to_rounding
 from .problem.tables import as_array
@@ -66,7 +67,7 @@ def solve_batch(
         smoothing: As for `solve`.
         throw: Whether any status but `SOLVED` raises an error.
     """
-    x0s = as_floats(x0s, "x0s")
+    x0s = as_states(problem, x0s, "x0s")
     x0s = x0s[:, None] if x0s.ndim == 1 else x0s
     require(x0s.ndim == 2, f"`x0s` has shape {x0s.shape}. Pass one state in each row: shape (N, n).")
     count, kept = len(x0s), _kept(keep)
@@ -118,8 +119,6 @@ def _kept(keep: Iterable[str] | None) -> tuple[str, ...]:
 
 
 def _share(problem: Problem, n: int, mesh: Mesh, chunk_size: int | None) -> int:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"`problem` is a {type(problem).__name__}. Pass a Problem.")
     if chunk_size is not None:
         require(
             isinstance(chunk_size, int | np.integer) and chunk_size > 0,

@@ -19,10 +19,11 @@ from ..problem.precision import check_controls, check_grid
 from ..problem.problem import Problem
 from ..problem.schemes import Discrete
 from ..problem.series import check_lengths, present_rows, series_in
-from ..problem.tables import as_array, is_table
+from ..problem.tables import as_array, by_name, is_table
 from ..problem.terms import Constraint, Cost, Norm
 from ..sets import Box
 from .changes import folded
+from .integers import unwrapped
 from .model import Changes, Model, TracedConstraint, TracedNorm
 from .tracing import Traced, trace
 
@@ -38,13 +39,22 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-@precise
-def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]:
-    """The model of `problem` under `params`, and `x0` as a vector, both in JAX's default float."""
+def as_states(problem: Problem, states: Any, name: str) -> Numbers:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` is a {type(problem).__name__}. Pass a Problem.")
+    return as_floats(by_name(states, problem.state_names, name), name)
+
+
+@precise
+def bind(
+    problem: Problem, x0: Any, params: Any = None, origin: Numbers | None = None
+) -> tuple[Model, Numbers]:
+    """The model of `problem` under `params`, and `x0` as a vector, both in JAX's default float.
+
+    The problem's functions get `origin + t` as their time.
+    """
     dtype = jnp.result_type(float)
-    x0 = as_floats(x0, "x0")
+    x0 = as_states(problem, x0, "x0")
     require(
         x0.ndim <= 1 and x0.size > 0,
         f"`x0` has shape {x0.shape}. Pass one state as a vector; for many, use solve_batch or jax.vmap.",
@@ -66,7 +76,9 @@ def bind(problem: Problem, x0: Any, params: Any = None) -> tuple[Model, Numbers]
 
     t, x, u = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (n,), (m,)))
     has_tables = any(map(is_table, jax.tree.leaves(params)))
-    binder = functools.partial(_Binder, params=_indexable(params, dtype), has_tables=has_tables)
+    binder = functools.partial(
+        _Binder, params=_indexable(params, dtype), has_tables=has_tables, origin=origin
+    )
     running, terminal = binder({"t": t, "x": x, "u": u}), binder({"t": t, "x": x})
     running_cost, running_norms = running.cost(problem.running_cost, "running_cost")
     terminal_cost, terminal_norms = terminal.cost(problem.terminal_cost, "terminal_cost")
@@ -154,12 +166,18 @@ class _Binder:
     """Traces the functions that share one signature. Those that are `timeless` are not given `t`."""
 
     def __init__(
-        self, examples: dict[str, jax.ShapeDtypeStruct], params: Any, has_tables: bool, timeless: bool = False
+        self,
+        examples: dict[str, jax.ShapeDtypeStruct],
+        params: Any,
+        has_tables: bool,
+        origin: Numbers | None,
+        timeless: bool = False,
     ):
         self.examples = examples
         self.dtype = examples["t"].dtype
         self.params = params
         self.has_tables = has_tables
+        self.origin = origin
         self.names = list(examples)[timeless:]
         self.signature = f"({', '.join(self.names)}, p)"
 
@@ -167,10 +185,12 @@ class _Binder:
         """`fn` takes the parameters, with the present rows of their series, and then the arguments."""
         examples, params = self.examples.values(), self.params
         if not series_in(params):
-            return trace(lambda *args: fn(params, *args), *examples, prefer_bodies=True)
-        return trace(
-            lambda k, *args: fn(present_rows(params, k), *args), *examples, prefer_bodies=True, indexed=True
-        )
+            return unwrapped(trace(lambda *args: fn(params, *args), *examples, prefer_bodies=True))
+
+        def on_step(k: jax.Array, *args: jax.Array) -> jax.Array:
+            return fn(present_rows(params, k), *args)
+
+        return unwrapped(trace(on_step, *examples, prefer_bodies=True, indexed=True))
 
     def cost(self, cost: Cost | None, name: str) -> tuple[Traced, tuple[TracedNorm, ...]]:
         plain, norms, terms = [], [], () if cost is None else cost.terms
@@ -213,7 +233,8 @@ class _Binder:
                 f"`{name}` must take the arguments {self.signature}, even those it does not use: {error}."
             )
 
-        def bound(params: Any, *args: jax.Array) -> jax.Array:
+        def bound(params: Any, t: jax.Array, *others: jax.Array) -> jax.Array:
+            args = (t if self.origin is None else self.origin + t, *others)
             value = self._as_array(self._call(fn, name, params, args[-len(self.names) :]), name)
             if shape is None:
                 return value.reshape(-1)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .graph import Custom, Graph, Operation, is_inexact
 from .tracing import Traced, trace
 
-_COMPARISONS = {
+COMPARISONS = {
     "lt": jnp.less,
     "le": jnp.less_equal,
     "gt": jnp.greater,
@@ -73,7 +73,7 @@ class _Run:
         name = op.name if isinstance(op, core.Primitive) else ""
         if (
             depth < 0
-            or name not in (*_COMPARISONS, *_CONTINUOUS, "sign", "clamp")
+            or name not in (*COMPARISONS, *_CONTINUOUS, "sign", "clamp")
             or not is_inexact(operands[0])
         ):
             return operation.apply(operands), [depth] * len(operation.outputs)
@@ -91,8 +91,8 @@ class _Run:
         self.depths += [depth] * value.size
         self.names += [name] * value.size
         sign = jnp.sign(value) if self.signs is None else self.signs[own].reshape(value.shape)
-        if name in _COMPARISONS:
-            return _COMPARISONS[name](sign, 0)
+        if name in COMPARISONS:
+            return COMPARISONS[name](sign, 0)
         if name == "sign":
             return sign
         first, second = (value, -value) if name == "abs" else jnp.broadcast_arrays(*operands)

@@ -26,12 +26,13 @@ Numbers = Any
 def precise(function: F) -> F:
     """Traces `function` with products at full precision, which a GPU would otherwise cut to 11 bits.
 
+    It also promotes types by JAX's standard rules, whichever the caller has chosen.
     It belongs on whatever JAX may trace later than the call that needs it: rules, and compiled entry points.
     """
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     return cast(F, call)
@@ -55,10 +56,20 @@ def _holds_clock_times(value: Any) -> bool:
     return any(map(is_clock_time, jax.tree.leaves(items)))
 
 
+def unmasked(leaf: Any) -> Any:
+    """A masked array with NaN for what it hides, which `np.array` would bring to light."""
+    if not isinstance(leaf, np.ma.MaskedArray):
+        return leaf
+    if not np.ma.is_masked(leaf):
+        return np.asarray(leaf)
+    return np.where(np.ma.getmaskarray(leaf), np.nan, np.asarray(leaf))
+
+
 def as_floats(value: Any, name: str, ndim: int | None = None) -> Numbers:
     """`value` as a float array; with `ndim`, padded with leading axes to exactly that rank."""
     try:
-        array = np.array(value) if is_concrete(value) else jnp.asarray(value)
+        shown = jax.tree.map(unmasked, value)
+        array = np.array(shown) if is_concrete(shown) else jnp.asarray(shown)
         if array.dtype.kind in "cm" or not (array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number)):
             raise TypeError(f"dtype {array.dtype}")
     except (TypeError, ValueError) as error:

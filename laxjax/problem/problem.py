@@ -11,6 +11,7 @@ from ..sets import Box, Set, factors
 from .frozen import as_function
 from .labels import Label, as_labels, check_count
 from .schemes import Discrete, Euler, Scheme
+from .tables import by_name
 from .terms import Constraint, Cost, as_cost
 
 _EULER = Euler()
@@ -108,7 +109,6 @@ class Problem(eqx.Module):
         self.final_time = final_time
         self.change_cost = as_cost(change_cost, "change_cost")
         self.change_constraints = _as_constraints(change_constraints, "change_constraints")
-        self.previous_control = _as_previous(previous_control, controls.dim)
         self.free_initial = _as_indices(free_initial)
         self.boundary_constraints = _as_constraints(boundary_constraints, "boundary_constraints")
         self.stop = stop
@@ -118,6 +118,8 @@ class Problem(eqx.Module):
         self.state_names = as_labels(state_names, "state_names")
         self.control_names = as_labels(control_names, "control_names")
         check_count(self.control_names, controls.dim, "control_names")
+        previous_control = by_name(previous_control, self.control_names, "previous_control")
+        self.previous_control = _as_previous(previous_control, controls.dim)
         headings = ["instance", "time", *map(str, self.state_names + self.control_names)]
         require(
             len(set(headings)) == len(headings),

@@ -25,11 +25,11 @@ class PerStep(eqx.Module):
     values: Numbers
 
     def __init__(self, values: Any):
-        values = as_array(values)
+        values = jax.tree.map(as_array, values)
         numbers = as_floats(values, "PerStep.values")
         require(numbers.ndim > 0, "`PerStep.values` is one number. Pass a row for each step.")
         # Integers and booleans stay so, to serve as indices and conditions.
-        given = np.array(values) if is_concrete(values) else jnp.asarray(values)
+        given = as_array(np.array(values)) if is_concrete(values) else jnp.asarray(values)
         self.values = given if given.dtype.kind in "biu" else numbers
 
 

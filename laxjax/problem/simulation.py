@@ -14,6 +14,7 @@ from .pickles import restore
 from .precision import check_grid
 from .problem import Problem, as_grid
 from .schemes import Discrete
+from .tables import by_name
 
 
 class Trajectory(eqx.Module):
@@ -70,7 +71,7 @@ def simulate(
     check_grid(times, x0.dtype)
     times = cast(times, x0.dtype)
     require(times[1:] >= times[:-1], "`times` decreases. Sort it.")
-    controls = cast(as_floats(controls, "controls"), x0.dtype)
+    controls = cast(as_floats(by_name(controls, problem.control_names, "controls"), "controls"), x0.dtype)
     shape = (len(times) - 1, model.controls.dim)
     require(
         controls.shape == shape or (*controls.shape, 1) == shape,

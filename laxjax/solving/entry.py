@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..analysis.binding import bind, cast
+from ..analysis.binding import as_states, bind, cast
 from ..backend.arrays import as_floats, is_concrete, precise, require
 from ..problem import Problem, freeze
 from ..problem.precision import lost_to_rounding
@@ -29,6 +29,11 @@ DEFAULT_SOLVER = ADMM()
 _UNCONVERGED = (Status.MAX_STEPS, Status.STALLED, Status.NONSMOOTH)
 
 
+def check_solver(solver: Any) -> None:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"`solver` is {solver!r}. Pass ADMM() or ProjectedGradient(), with the parentheses.")
+
+
 @precise
 def prepare(
     problem: Problem,
@@ -41,16 +46,15 @@ def prepare(
     verbose: bool = False,
     *,
     checks_start: bool = True,
+    origin: Array | None = None,
 ) -> Request:
     """Checks the arguments, traces the user's functions afresh, and finds their structure."""
-    if not isinstance(solver, Solver):
-        raise TypeError(f"`solver` is {solver!r}. Pass ADMM() or ProjectedGradient(), with the parentheses.")
+    check_solver(solver)
     if guess is not None and not isinstance(guess, Guess):
         raise TypeError(f"`guess` is a {type(guess).__name__}. Pass Guess(states=..., controls=...).")
-    model, state = bind(problem, x0, params)
-    lost = (
-        None if state.dtype == np.float64 else lost_to_rounding(as_floats(x0, "x0").reshape(-1), state.dtype)
-    )
+    model, state = bind(problem, x0, params, origin)
+    given = as_states(problem, x0, "x0").reshape(-1)
+    lost = None if state.dtype == np.float64 else lost_to_rounding(given, state.dtype)
     smoothing = cast(as_floats(smoothing, "smoothing", 0), state.dtype)
     require(~(smoothing < 0), "`smoothing` is negative. Pass zero or a positive number.")
     stage = stage_of(model, state, smoothing, checks_start)
