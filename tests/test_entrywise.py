@@ -38,6 +38,7 @@ SUITED = {
     "choices": lambda x, p: jnp.where(x > 1, x**2, jnp.clip(x, 0.7, p[0])) + jnp.maximum(x, x[0]),
     "products": lambda x, p: jnp.einsum("ij,kj,k->i", jnp.outer(p, x), MATRIX, jnp.cross(x[:3], x[1:])),
     "moves": lambda x, p: jnp.pad(jnp.roll(x**2, 1), (1, 2)) * jnp.tile(x.reshape(2, 2).T.ravel(), 2)[:7],
+    "permuted": lambda x, p: lax.broadcast_in_dim(jnp.outer(x, p) ** 2, (2, 3, 4), (2, 0)).ravel(),
     "known indices": lambda x, p: x.at[np.array([0, 0, 2])].add(x[np.array([3, 1, 1])] ** 2).at[1].set(p[0]),
     "outside indices": lambda x, p: jnp.take(x**2, np.array([1, 7]), mode="fill", fill_value=2.0),
     "traced indices": lambda x, p: x[jnp.argmax(x)] * lax.dynamic_slice_in_dim(x, p[0].astype(int), 2),

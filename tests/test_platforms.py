@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scenarios import optimised
+from scenarios import base, optimised
 
 import laxjax as lj
 from laxjax.backend import fusion, scans, serial, tiles
@@ -100,6 +100,12 @@ def assert_products_are_precise(text):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     return len(products)
+
+
+def test_a_nonlinear_solve_for_cuda_holds_no_attribute_of_the_cpu():
+    value = jax.jit(lambda x0: lj.value(base(4, bend=0.1), x0))
+    cpu, cuda = (jax.export.export(value, platforms=[own])(0.5).mlir_module() for own in ("cpu", "cuda"))
+    assert "inlineable" in cpu and "inlineable" not in cuda
 
 
 @pytest.mark.parametrize("name", ["masses", "vehicle"])

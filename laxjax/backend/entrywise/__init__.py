@@ -6,11 +6,14 @@ operations only rearrange Python objects, what is left is elementwise, and known
 Do not differentiate the results: the function's own derivative rules are lost from them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from ..fusion import trusts_attributes
@@ -20,8 +23,8 @@ from .loops import run_in_loops
 
 
 def _on_grid(function: Callable[..., Any], arguments: tuple) -> Any:
-    """Each argument and result leads with an axis of directions and one of points, either of length one."""
-    if jax.default_backend() != "cpu" or not trusts_attributes():
+    """Each argument leads with an axis of directions and one of points, either perhaps of length one."""
+    if not trusts_attributes():
         raise Unsuited
     leaves, tree = jax.tree.flatten(arguments)
 
@@ -36,7 +39,22 @@ def _on_grid(function: Callable[..., Any], arguments: tuple) -> Any:
         results = Interpreter().call(single, list(map(Whole, arrays)))
         return [gathered(value, aval.dtype) for value, aval in zip(results, single.out_avals, strict=True)]
 
-    results = run_in_loops(jax.make_jaxpr(spread_out)(*leaves), leaves)
+    grid = np.broadcast_shapes(*(a.shape[:2] for a in leaves))
+
+    def filled(arrays: Sequence[Array]) -> list[Array]:
+        return [jnp.broadcast_to(a, (*grid, *a.shape[2:])) for a in arrays]
+
+    def entry_by_entry(*arrays: Array) -> list[Array]:
+        return filled(run_in_loops(jax.make_jaxpr(spread_out)(*arrays), list(arrays)))
+
+    def mapped(*arrays: Array) -> list[Array]:
+        by_direction = [0 if len(a) > 1 else None for a in arrays]
+        by_point = [0 if a.shape[1] > 1 else None for a in arrays]
+        own = [a.squeeze([axis for axis in (0, 1) if a.shape[axis] == 1]) for a in arrays]
+        over_points = jax.vmap(jaxpr_as_fun(single), by_point, axis_size=grid[1])
+        return jax.vmap(over_points, by_direction, axis_size=grid[0])(*own)
+
+    results = lax.platform_dependent(*leaves, cpu=entry_by_entry, default=mapped)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -48,7 +66,7 @@ def jacobians(
     function: Callable[..., tuple[Any, Any]], vectors: Float[Array, "points size"], *others: Any
 ) -> tuple[Any, Any]:
     """`vmap(jacfwd(function, has_aux=True))(vectors, *others)`."""
-    count, size = vectors.shape
+    size = vectors.shape[1]
 
     def along(direction: Array, vector: Array, *own: Any) -> tuple[Any, Any]:
         return jax.jvp(lambda v: function(v, *own), (vector,), (direction,), has_aux=True)[1:]
@@ -58,10 +76,7 @@ def jacobians(
         slopes, aux = _on_grid(along, (directions, *_for_all_directions((vectors, *others))))
     except Unsuited:
         return jax.vmap(jax.jacfwd(function, has_aux=True))(vectors, *others)
-    return (
-        jax.tree.map(lambda a: jnp.moveaxis(jnp.broadcast_to(a, (size, count, *a.shape[2:])), 0, -1), slopes),
-        jax.tree.map(lambda a: jnp.broadcast_to(a[0], (count, *a.shape[2:])), aux),
-    )
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), slopes), jax.tree.map(lambda a: a[0], aux)
 
 
 def values(function: Callable[..., Any], vectors: Float[Array, "points size"], *others: Any) -> Any:
@@ -70,4 +85,4 @@ def values(function: Callable[..., Any], vectors: Float[Array, "points size"], *
         found = _on_grid(function, _for_all_directions((vectors, *others)))
     except Unsuited:
         return jax.vmap(function)(vectors, *others)
-    return jax.tree.map(lambda a: jnp.broadcast_to(a[0], (len(vectors), *a.shape[2:])), found)
+    return jax.tree.map(lambda a: a[0], found)

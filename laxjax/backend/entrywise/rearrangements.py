@@ -14,7 +14,8 @@ _DATA = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 def _broadcast(a: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> list[np.ndarray]:
     added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return [np.broadcast_to(np.expand_dims(a, added), shape)]
+    in_order = a.transpose(np.argsort(broadcast_dimensions))
+    return [np.broadcast_to(np.expand_dims(in_order, added), shape)]
 
 
 def _slice(
