@@ -91,7 +91,11 @@ def _keep_compilations() -> None:
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "laxjax")
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            # Whoever can write there can run code as this user.
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
+                return
+            folder.chmod(0o700)
         except OSError:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -21,7 +21,7 @@ from .analysis.masks import varying
 from .analysis.prover import analyse
 from .backend.arrays import as_floats, require
 from .problem import Problem
-from .problem.labels import heading
+from .problem.labels import Label
 from .sets import Box
 from .solving.indifference import indifferent
 from .solving.solution import Solution
@@ -46,8 +46,13 @@ def _named(solution: Solution, plans: Plans) -> dict[str, Plan]:
     return named
 
 
-def _symbol(letter: str, index: int) -> str:
-    return f"${letter}_{{{index + 1}}}$"
+def _literal(text: object) -> str:
+    """matplotlib reads what stands between two dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _heading(labels: Sequence[Label], index: int, letter: str) -> str:
+    return _literal(labels[index]) if labels else f"${letter}_{{{index + 1}}}$"
 
 
 def _grid(figure: FigureBase | None, rows: int, columns: int) -> tuple[FigureBase, np.ndarray]:
@@ -104,10 +109,12 @@ def states(
     for i, panel in enumerate(panels[:count]):
         panel.plot(solution.times, solution.states[:, i], **_RELAXED)
         for index, (name, plan) in enumerate(named.items()):
-            panel.plot(plan.times, plan.states[:, i], color=_COLOURS[index % len(_COLOURS)], label=name)
+            panel.plot(
+                plan.times, plan.states[:, i], color=_COLOURS[index % len(_COLOURS)], label=_literal(name)
+            )
         if problem.stop != "end":
             panel.axvline(float(solution.stop_time), color="0.6", linewidth=0.8, label=f"{problem.stop} stop")  # type: ignore[arg-type]
-        panel.set_ylabel(heading(solution.labels.states, i, _symbol("x", i)))
+        panel.set_ylabel(_heading(solution.labels.states, i, "x"))
     for i, bound in _bounds(problem, solution):
         if i < count:
             panels[i].plot(solution.times, bound, color="#D55E00", linestyle=":", label="bound")
@@ -136,7 +143,7 @@ def controls(
     for (i, _), panel in np.ndenumerate(grid):
         panel.stairs(relaxed[:, i], solution.times, baseline=None, **_RELAXED)
         panel.sharey(grid[i, 0])
-        grid[i, 0].set_ylabel(heading(solution.labels.controls, i, _symbol("u", i)))
+        grid[i, 0].set_ylabel(_heading(solution.labels.controls, i, "u"))
     for index, (name, plan) in enumerate(named.items()):
         times = np.asarray(plan.times)
         lasting = np.diff(times) > 0
@@ -146,7 +153,7 @@ def controls(
                 np.asarray(plan.controls)[lasting, i], edges, baseline=None, color=colour, linewidth=1.5
             )
         figures = f"cost {plan.cost:.6g}, violation {plan.violation:.1g}, switches {plan.switches}"
-        grid[0, index].set_title(f"{name}\n{figures}", fontsize="medium")
+        grid[0, index].set_title(f"{_literal(name)}\n{figures}", fontsize="medium")
     for panel in grid[:, 0]:
         # A constant control would be magnified until its rounding errors filled the panel.
         low, high = panel.get_ylim()
@@ -221,7 +228,7 @@ def value_slice(
     along_row = jax.jit(jax.vmap(fields))
     table = np.stack([np.asarray(along_row(row)) for row in tqdm(points, disable=not progress, unit="row")])
     table = np.where(np.isfinite(table[..., :1]), table, np.nan)[..., : 1 + _PANELS]
-    count, labels = table.shape[-1], [heading(problem.state_names, i, _symbol("x", i)) for i in grids]
+    count, labels = table.shape[-1], [_heading(problem.state_names, i, "x") for i in grids]
     columns = min(count, 3)
     rows = math.ceil(count / columns)
     figure = figure or plt.figure(figsize=(5 * columns, 4 * rows), layout="constrained")
@@ -229,7 +236,7 @@ def value_slice(
         panel, field = figure.add_subplot(rows, columns, i + 1), table[..., i]
         title = f"$V(x, {float(t):g})$"
         if i:
-            title = f"feedback {heading(problem.control_names, i - 1, _symbol('u', i - 1))}"
+            title = f"feedback {_heading(problem.control_names, i - 1, 'u')}"
         panel.set(xlabel=labels[0], title=title)
         if len(axes) == 1:
             panel.plot(axes[0], field[0], color=_COLOURS[0], drawstyle="steps-mid" if i else "default")

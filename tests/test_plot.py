@@ -4,6 +4,7 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
+from scenarios import base
 
 import laxjax as lj
 
@@ -60,3 +61,12 @@ def test_value_slice_draws_the_closed_form_and_its_law():
 def test_value_slice_refuses_bad_grids(grids):
     with pytest.raises(ValueError, match="`grids`"):
         lj.plot.value_slice(lj.problems.hopf_lax(), [0, 0], 0, grids)
+
+
+def test_dollars_in_names_are_not_mathematics():
+    problem = base(4, state_names={"cost_$": "$^"}, control_names={"bid in $": "$/MWh"})
+    solution = lj.solve(problem, 0.5)
+    figure = lj.plot.compare(problem, solution, {"$1 or $2": lj.synthesize(problem, solution, lj.Split())})
+    figure.canvas.draw()
+    assert [panel.get_ylabel() for panel in figure.axes] == [r"bid in \$ [\$/MWh]", r"cost_\$ [\$^]"]
+    assert figure.axes[0].get_title().startswith(r"\$1 or \$2")
