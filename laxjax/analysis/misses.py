@@ -36,20 +36,16 @@ def constraint_names(model: Model) -> tuple[str, ...]:
     return tuple(item.name for kind in kinds for item in hard(kind))
 
 
-def worst_misses(
-    distances: ByConstraint, allowances: ByConstraint, times: Array, last: Array
-) -> Float[Array, "2 count"]:
-    """The time and the amount of each constraint's worst miss, which is zero within its allowance.
+def worst_misses(found: ByConstraint, times: Array, last: Array) -> Float[Array, "2 count"]:
+    """The time and the amount of each constraint's worst miss, which is zero within its allowances.
 
-    `distances` has a row for each node or step, or for the node `last` alone.
+    `found` holds an `Outside` of each kind, with a row for each node or step, or for the node `last` alone.
     """
-    moments = [times[own.argmax(0)] for own in distances[:3]] + [
-        jnp.full(own.shape[1], times[last]) for own in distances[3:]
-    ]
-    amounts = jnp.concatenate([own.max(0) for own in distances])
-    return jnp.stack(
-        [jnp.concatenate(moments), jnp.where(amounts <= jnp.concatenate(allowances), 0, amounts)]
-    )
+    amounts = [jnp.where(own.excess > 0, own.distance, 0) for own in found]
+    on_the_way = [times[own.argmax(0)] for own in amounts[:3]]
+    at_the_end = [jnp.full(own.shape[1], times[last]) for own in amounts[3:]]
+    moments = jnp.concatenate(on_the_way + at_the_end)
+    return jnp.stack([moments, jnp.concatenate([own.max(0) for own in amounts])])
 
 
 def listed(names: tuple[str, ...], worst: Float[Array, "2 count"]) -> list[Miss]:

@@ -184,11 +184,9 @@ class Model(eqx.Module):
 
     def node_violation(self, t: Scalar, x: State) -> Scalar:
         """The largest distance to the set of a hard path constraint."""
-        return nan_aware_max(jnp.append(distances(self.constraints, t, x), 0))
-
-    def final_violation(self, t: Scalar, x: State) -> Scalar:
-        """The largest distance to the set of a hard terminal constraint."""
-        return nan_aware_max(jnp.append(distances(self.terminal_constraints, t, x), 0))
+        return nan_aware_max(
+            jnp.array([0, *(item.distance(t, x) for item in hard(self.constraints))], x.dtype)
+        )
 
     def node_penalty(self, t: Scalar, x: State) -> Scalar:
         """The cost of the soft path constraints, per unit of a node's weight; see `Scheme.node_weights`."""
@@ -212,12 +210,6 @@ def _total(cost: Callable, norms: tuple[TracedNorm, ...], *args: Array) -> Scala
 
 def hard(constraints: Sequence[TracedConstraint]) -> list[TracedConstraint]:
     return [item for item in constraints if item.penalty is None]
-
-
-def distances(constraints: Sequence[TracedConstraint], *args: Array) -> Float[Array, " hard"]:
-    """How far each hard constraint is from its set."""
-    found = [item.distance(*args) for item in hard(constraints)]
-    return jnp.stack(found) if found else jnp.zeros(0, args[1].dtype)
 
 
 def penalty(constraints: Sequence[TracedConstraint], *args: Array) -> Scalar:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import nan_aware_max, precise
-from .allowances import ByConstraint, allowances_along, excess
+from .allowances import ByConstraint, Outside, allowances_along, outside
 from .misses import worst_misses
-from .model import Model, distances, penalty
+from .model import Model, penalty
 
 
 class Path(NamedTuple):
@@ -20,32 +20,39 @@ class Path(NamedTuple):
     violation: Float[Array, ""]
     #: The node whose cost that is.
     stop: Int[Array, ""]
-    #: By how many allowances the path misses, and the first state does by itself. None without allowances.
-    excess: Float[Array, ""] | None
-    first_excess: Float[Array, ""] | None
-    #: When each hard constraint is missed most, and by how much. None without allowances.
-    misses: Float[Array, "2 count"] | None
+    #: By how many allowances the path misses, and the first state does by itself. Zero without allowances.
+    excess: Float[Array, ""]
+    first_excess: Float[Array, ""]
+    #: When each hard constraint is missed most, and by how much. Zero without allowances.
+    misses: Float[Array, "2 count"]
 
 
 class StepTerms(NamedTuple):
     """What the control of a step costs and misses, besides its flow."""
 
     cost: Float[Array, ""]
-    mixed: Array
-    change: Array
+    mixed: Outside
+    change: Outside
 
 
 def step_terms(
-    model: Model, t: Array, dt: Array, x: Array, u: Array, before: Array, follows: Array
+    model: Model,
+    allowances: ByConstraint,
+    t: Array,
+    dt: Array,
+    x: Array,
+    u: Array,
+    before: Array,
+    follows: Array,
 ) -> StepTerms:
     """`u` and `before` are real controls, and `follows` says whether the change between them counts."""
     lasts = dt > 0
     cost = model.scheme.length(dt) * penalty(model.mixed_constraints, t, x, u)
-    mixed, change = distances(model.mixed_constraints, t, x, u), jnp.zeros(0, x.dtype)
     if model.changes is not None:
         cost = cost + jnp.where(follows, model.changes.total(t, before, u), 0)
-        change = jnp.where(follows, distances(model.changes.constraints, t, before, u), 0)
-    return StepTerms(*(jnp.where(lasts, a, 0) for a in (cost, mixed, change)))
+    mixed = outside(model.mixed_constraints, allowances.mixed, t, x, u)
+    change = outside(model.changes.constraints if model.changes else (), allowances.change, t, before, u)
+    return StepTerms(jnp.where(lasts, cost, 0), mixed.where(lasts), change.where(lasts & follows))
 
 
 class _Last(NamedTuple):
@@ -57,7 +64,7 @@ class _Last(NamedTuple):
 
 
 def _steps(
-    model: Model, x0: Array, controls: Array, times: Array, rows: Array
+    model: Model, allowances: ByConstraint, x0: Array, controls: Array, times: Array, rows: Array
 ) -> tuple[Array, Array, StepTerms]:
     """The states, the real controls, and each step's terms with the running cost among them."""
 
@@ -70,7 +77,7 @@ def _steps(
             # Where a step is divided, its later parts pay only if they change the control.
             before, follows = last.control, last.exists & ((k != last.row) | (u != last.control).any())
             last = jax.tree.map(lambda a, b: jnp.where(dt > 0, a, b), _Last(u, k, jnp.array(True)), last)
-        terms = step_terms(present, t, dt, x, u, before, follows)
+        terms = step_terms(present, allowances, t, dt, x, u, before, follows)
         return (following, last), (following, u, terms._replace(cost=cost + terms.cost))
 
     first = model.changes and _Last(model.changes.previous, rows[0] - 1, model.changes.resumed)
@@ -92,25 +99,31 @@ def rollout(
     times: Float[Array, " K+1"],
     allowances: ByConstraint | None = None,
     rows: Int[Array, " K+1"] | None = None,
+    may_stop: Bool[Array, " K+1"] | bool = True,
 ) -> Path:
-    """`rows` gives the model's step for each node, if `times` is another grid than its own."""
+    """`rows` gives the model's step for each node, if `times` is another grid than its own.
+
+    Under `stop="best"` the path ends at one of the nodes where it `may_stop`.
+    """
     rows = jnp.arange(len(times)) if rows is None else rows
-    states, real, terms = _steps(model, x0, controls, times, rows)
     if allowances is None and model.stop == "best":
+        states, real, _ = _steps(model, ByConstraint(), x0, controls, times, rows)
         travel = jnp.nan_to_num(jnp.abs(jnp.diff(states, axis=0)), posinf=0).sum(0)
-        allowances = lax.stop_gradient(allowances_along(model, times, states, real, travel))
+        allowances = allowances_along(model, times, states, real, travel)
+    allowed = allowances or ByConstraint()
+    states, _, terms = _steps(model, allowed, x0, controls, times, rows)
 
-    def at_node(k: Array, t: Array, x: Array) -> tuple[Array, Array]:
-        return model.at(k).node_penalty(t, x), distances(model.at(k).constraints, t, x)
+    def at_node(k: Array, t: Array, x: Array) -> tuple[Array, Outside]:
+        return model.at(k).node_penalty(t, x), outside(model.at(k).constraints, allowed.path, t, x)
 
-    def as_end(k: Array, t: Array, x: Array) -> tuple[Array, ...]:
+    def as_end(k: Array, t: Array, x: Array) -> tuple[Array, Array, Outside, Outside]:
         ending = model.at(k)
-        soft = ending.final_penalty(t, x) + penalty(ending.boundary_constraints, t, x0, x)
-        misses = (
-            distances(ending.terminal_constraints, t, x),
-            distances(ending.boundary_constraints, t, x0, x),
+        return (
+            ending.final_cost(t, x),
+            ending.final_penalty(t, x) + penalty(ending.boundary_constraints, t, x0, x),
+            outside(ending.terminal_constraints, allowed.terminal, t, x),
+            outside(ending.boundary_constraints, allowed.boundary, t, x0, x),
         )
-        return ending.final_cost(t, x), soft, *misses
 
     # J_k = the cost of the steps before node k + the penalties up to it + the terminal cost there
     ends = slice(-1, None) if model.stop == "end" else slice(None)
@@ -128,18 +141,14 @@ def rollout(
     )
 
     stop = last = jnp.asarray(len(spent))
-    missed = first_excess = None
-    if allowances is not None:
-        at_nodes = excess(path, allowances.path)
-        on_steps = jnp.maximum(excess(terms.mixed, allowances.mixed), excess(terms.change, allowances.change))
-        so_far = _before(jnp.maximum(on_steps, at_nodes[1:]), lax.cummax)[ends]
-        at_ends = jnp.maximum(excess(terminal, allowances.terminal), excess(boundary, allowances.boundary))
-        missed, first_excess = jnp.maximum(so_far, at_ends), at_nodes[0]
+    on_steps = jnp.maximum(terms.mixed.worst, terms.change.worst)
+    so_far = _before(jnp.maximum(on_steps, path.worst[1:]), lax.cummax)[ends]
+    missed = jnp.maximum(so_far, jnp.maximum(terminal.worst, boundary.worst))
     if model.stop == "best":
-        assert missed is not None
         # The cheapest of the stops that miss least.
-        missed = jnp.where(jnp.isnan(costs), jnp.inf, missed)
-        stop = last = jnp.where((missed == missed.min()) & ~jnp.isnan(costs), costs, jnp.inf).argmin()
+        open_stops = may_stop & ~jnp.isnan(costs)
+        missed = jnp.where(open_stops, missed, jnp.inf)
+        stop = last = jnp.where((missed == missed.min()) & open_stops, costs, jnp.inf).argmin()
     if model.stop == "worst":
         stop = costs.argmax()
 
@@ -147,16 +156,14 @@ def rollout(
     chosen, ending = (0, 0) if model.stop == "end" else (stop, last)
     reached = jnp.arange(len(times)) <= last
     found = ByConstraint(
-        jnp.where(reached[:, None], path, 0),
-        jnp.where(reached[1:, None], terms.mixed, 0),
-        jnp.where(reached[1:, None], terms.change, 0),
-        terminal[ending][None],
-        boundary[ending][None],
+        path.where(reached),
+        terms.mixed.where(reached[1:]),
+        terms.change.where(reached[1:]),
+        *jax.tree.map(lambda by_end: by_end[ending][None], (terminal, boundary)),
     )
-    violation = nan_aware_max(jnp.concatenate([*(a.reshape(-1) for a in found), jnp.zeros(1, x0.dtype)]))
+    distances = [own.distance.reshape(-1) for own in found]
+    violation = nan_aware_max(jnp.concatenate([*distances, jnp.zeros(1, x0.dtype)]))
     defined = (jnp.isfinite(states).all(1) | ~reached).all() & ~jnp.isnan(costs[chosen])
     violation = jnp.where(defined, violation, jnp.nan)
-    if allowances is None or missed is None:
-        return Path(states, costs[chosen], violation, stop, None, None, None)
-    worst = worst_misses(found, allowances, jnp.asarray(times), last)
-    return Path(states, costs[chosen], violation, stop, missed[ending], first_excess, worst)
+    worst = worst_misses(found, jnp.asarray(times), last)
+    return Path(states, costs[chosen], violation, stop, missed[ending], path.worst[0], worst)

@@ -48,9 +48,11 @@ def stand_ins(usable: Bool[Array, "*groups M"]) -> Int[Array, "*groups M"]:
 
 def meets(set: Set, values: Float[Array, "count size"]) -> Bool[Array, " count"]:
     """Whether each value lies in the set, to rounding."""
-    values = jax.lax.stop_gradient(values)
-    rounding = _ULPS * jnp.finfo(values.dtype).eps * jnp.abs(jnp.nan_to_num(values, posinf=0, neginf=0)).max()
-    return jax.vmap(jax.lax.stop_gradient(set).distance)(values) <= rounding
+    set, values = jax.lax.stop_gradient((set, values))
+    precision = jnp.finfo(values.dtype)
+    sizes = jnp.abs(jnp.nan_to_num(values, posinf=0, neginf=0)).max(0)
+    rounding = jnp.maximum(_ULPS * precision.eps * sizes, precision.tiny)
+    return jax.vmap(set.miss, (0, None))(values, rounding) <= 1
 
 
 def may_be_unavailable(structure: Structure) -> bool:

@@ -74,6 +74,13 @@ class Set(eqx.Module):
         y = jnp.asarray(y)
         return safe_norm(y - self.project(y))
 
+    def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
+        """How far outside `y` lies: by how many of its own `units` each component must move, at most."""
+        offset = jnp.abs(y - self.project(y))
+        inside = offset.max() == 0
+        normal = jnp.where(inside, 1, offset) / jnp.where(inside, 1, offset.max())
+        return (normal * offset).sum() / (normal * units).sum()
+
     def pinned(self) -> tuple[bool, ...]:
         """The components that have one allowed value, as far as concrete numbers show."""
         return (False,) * self.dim

@@ -15,6 +15,7 @@ from ..backend.arrays import (
     is_concrete,
     is_finite,
     namespace,
+    nan_aware_max,
     point_count,
     require,
     safe_norm,
@@ -66,9 +67,14 @@ class Box(Set):
         return jnp.where(y < self.lower, self.lower, jnp.where(y > self.upper, self.upper, y))
 
     def distance(self, y: Float[Array, " m"]) -> Float[Array, ""]:
-        y = jnp.asarray(y)
+        return safe_norm(self._offset(jnp.asarray(y)))
+
+    def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
+        return nan_aware_max(jnp.abs(self._offset(y)) / units)
+
+    def _offset(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         # An infinite value lies inside a side that has no bound.
-        return safe_norm(jnp.where((y >= self.lower) & (y <= self.upper), 0, y - self.project(y)))
+        return jnp.where((y >= self.lower) & (y <= self.upper), 0, y - self.project(y))
 
     def pinned(self) -> tuple[bool, ...]:
         return tuple((self.lower == self.upper).tolist()) if is_concrete(self) else super().pinned()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..backend.arrays import Numbers, cartesian, namespace, require
+from ..backend.arrays import Numbers, cartesian, namespace, nan_aware_max, require
 from .base import Pinned, Rows, Set
 from .box import Box
 
@@ -71,6 +71,10 @@ class Product(_Composite):
 
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.concatenate([part.project(piece) for part, piece in self._pieces(y)])
+
+    def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
+        pieces = zip(self._pieces(y), self._pieces(units), strict=True)
+        return nan_aware_max(jnp.stack([part.miss(piece, own) for (part, piece), (_, own) in pieces]))
 
     def pinned(self) -> tuple[bool, ...]:
         return tuple(flag for part in self.sets for flag in part.pinned())
@@ -136,6 +140,9 @@ class Union(_Composite):
 
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.stack([part.project(y) for part in self.sets])[self._member(y)]
+
+    def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
+        return -nan_aware_max(-jnp.stack([part.miss(y, units) for part in self.sets]))
 
     def conic(self, y: Float[Array, " m"], pinned: Pinned = None) -> tuple[Rows, ...]:
         return self.sets[0].conic(y) if self.is_convex else super().conic(y)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..backend.arrays import Numbers, as_floats, is_finite, require
+from ..backend.arrays import Numbers, as_floats, is_finite, nan_aware_max, require
 from .base import Pinned, Rows, Set
 
 
@@ -49,6 +49,9 @@ class Finite(Set):
 
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.asarray(self.points)[self.mode(y)[0]]
+
+    def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
+        return -nan_aware_max(-nan_aware_max(jnp.abs(y[None] - self.points) / units[None], 1))
 
     def pinned(self) -> tuple[bool, ...]:
         return (self.is_convex,) * self.dim

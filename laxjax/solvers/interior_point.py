@@ -1,7 +1,7 @@
 """The interior-point method that finishes the default solve, as `init`, `terminate` and `step`.
 
 It starts from the state of ADMM, whose projections it replaces by smoothed ones, and drives the smoothing to
-zero. `State` holds nothing of the program but its shapes, so a caller may expand anew between steps.
+zero.
 """
 
 from typing import NamedTuple

@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.allowances import ByConstraint, allowances_along
+from ..analysis.allowances import ByConstraint, Outside, allowances_along, outside, values_outside
 from ..analysis.binding import bind
 from ..analysis.changes import folded
 from ..analysis.misses import Miss, constraint_names, listed, worst_misses
-from ..analysis.model import Model, TracedConstraint, distances, hard
+from ..analysis.model import Model, TracedConstraint, hard
 from ..analysis.tracing import Traced, trace
 from ..backend.arrays import Numbers, is_concrete, precise, require
 from ..backend.staging import is_eager, light
@@ -33,6 +34,24 @@ def _zero(cost: Traced) -> Traced:
     return trace(lambda *_: jnp.zeros((), cost.arguments[0].dtype), *cost.arguments, indexed=cost.indexed)
 
 
+def without_costs(model: Model, on_changes: Sequence[TracedConstraint]) -> Model:
+    """With `on_changes` as its constraints on a change of control."""
+    changes = None
+    if model.changes is not None and on_changes:
+        cost = _zero(model.changes.cost)
+        changes = folded(
+            dataclasses.replace(model.changes, cost=cost, norms=(), constraints=tuple(on_changes))
+        )
+    return dataclasses.replace(
+        model,
+        running_cost=_zero(model.running_cost),
+        terminal_cost=_zero(model.terminal_cost),
+        running_norms=(),
+        terminal_norms=(),
+        changes=changes,
+    )
+
+
 def _softened(model: Model) -> Model:
     """With no cost but the distances of the hard constraints from their sets."""
 
@@ -41,38 +60,26 @@ def _softened(model: Model) -> Model:
             dataclasses.replace(item, penalty=np.ones((), model.times.dtype)) for item in hard(items)
         )
 
-    changes = model.changes
-    if changes is not None:
-        constraints = soft(changes.constraints)
-        changes = dataclasses.replace(changes, cost=_zero(changes.cost), norms=(), constraints=constraints)
-        changes = folded(changes) if constraints else None
     return dataclasses.replace(
-        model,
-        running_cost=_zero(model.running_cost),
-        terminal_cost=_zero(model.terminal_cost),
-        running_norms=(),
-        terminal_norms=(),
+        without_costs(model, soft(model.changes.constraints) if model.changes else ()),
         constraints=soft(model.constraints),
         mixed_constraints=soft(model.mixed_constraints),
         terminal_constraints=soft(model.terminal_constraints),
         boundary_constraints=soft(model.boundary_constraints),
-        changes=changes,
         stop="best" if model.stop == "best" else "end",
     )
 
 
-def _mixed_distances(model: Model, t: Array, x: Array, weights: Array, vertices: Array) -> Array:
-    """Of the means under the weights `(G, M)`. Each simplex adds its effect to the first vertices'."""
+def _mixed_values(model: Model, t: Array, x: Array, weights: Array, vertices: Array) -> list[Array]:
+    """The means under the weights `(G, M)`. Each simplex adds its effect to the first vertices'."""
     base = vertices[:, 0].sum(0)
     controls = base[None, None] + vertices - vertices[:, :1]
 
-    def distance(item: TracedConstraint) -> Array:
+    def mean(item: TracedConstraint) -> Array:
         values, first = jax.vmap(jax.vmap(lambda u: item.fn(t, x, u)))(controls), item.fn(t, x, base)
-        return item.set.distance(
-            first + (weights[..., None] * jnp.nan_to_num(values - first[None, None])).sum((0, 1))
-        )
+        return first + (weights[..., None] * jnp.nan_to_num(values - first[None, None])).sum((0, 1))
 
-    return jnp.array([distance(item) for item in hard(model.mixed_constraints)], x.dtype)
+    return [mean(item) for item in hard(model.mixed_constraints)]
 
 
 @light
@@ -80,29 +87,34 @@ def _worst_along(model: Model, nearest: Solution) -> Array:
     times, states, controls, steps = nearest.times, nearest.states, nearest.controls, len(nearest.controls)
     last = (times < jnp.asarray(nearest.stop_time)).sum() if model.stop == "best" else jnp.asarray(steps)
     weights, vertices = by_group(nearest)
+    travel = jnp.abs(jnp.diff(states, axis=0)).sum(0)
+    allowed = allowances_along(model, times, states, controls, travel, relaxed=True)
+    allowed = jax.tree.map(lambda own: _SOLVED_MISS * own, allowed)
 
-    def on_step(k: Array) -> tuple[Array, Array]:
-        present, change = model.at(k), jnp.zeros(0, times.dtype)
+    def at_node(k: Array) -> Outside:
+        return outside(model.at(k).constraints, allowed.path, times[k], states[k]).where(k <= last)
+
+    def on_step(k: Array) -> tuple[Outside, Outside]:
+        present, change = model.at(k), outside((), ())
         if (changes := present.changes) is not None:
             before = jnp.where(k == 0, changes.previous, controls[k - 1])
-            change = distances(changes.constraints, times[k], before, controls[k]) * (
-                (k > 0) | changes.resumed
-            )
-        return _mixed_distances(present, times[k], states[k], weights[k], vertices[k]) * (
-            k < last
-        ), change * (k < last)
+            change = outside(changes.constraints, allowed.change, times[k], before, controls[k])
+            change = change.where((k > 0) | changes.resumed)
+        values = _mixed_values(present, times[k], states[k], weights[k], vertices[k])
+        mixed = values_outside(present.mixed_constraints, allowed.mixed, values)
+        return mixed.where(k < last), change.where(k < last)
 
-    ending = model.at(last)
-    found = ByConstraint(
-        jax.vmap(lambda k: distances(model.at(k).constraints, times[k], states[k]) * (k <= last))(
-            jnp.arange(steps + 1)
-        ),
-        *jax.vmap(on_step)(jnp.arange(steps)),
-        distances(ending.terminal_constraints, times[last], states[last])[None],
-        distances(ending.boundary_constraints, times[last], states[0], states[last])[None],
+    ending, t, x = model.at(last), times[last], states[last]
+    at_end = (
+        outside(ending.terminal_constraints, allowed.terminal, t, x),
+        outside(ending.boundary_constraints, allowed.boundary, t, states[0], x),
     )
-    allowances = allowances_along(model, times, states, controls, jnp.abs(jnp.diff(states, axis=0)).sum(0))
-    return worst_misses(found, ByConstraint(*(_SOLVED_MISS * own for own in allowances)), times, last)
+    found = ByConstraint(
+        jax.vmap(at_node)(jnp.arange(steps + 1)),
+        *jax.vmap(on_step)(jnp.arange(steps)),
+        *jax.tree.map(lambda own: own[None], at_end),
+    )
+    return worst_misses(found, times, last)
 
 
 @precise

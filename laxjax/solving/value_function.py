@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..analysis.allowances import allowances_along, outside
 from ..analysis.binding import bind, cast
 from ..analysis.model import Model
 from ..backend.arrays import as_floats, precise, require
@@ -21,6 +22,8 @@ from .solution import Solution
 
 # Controls tie if their Hamiltonians, or their violations, differ by this fraction of their range.
 _TIE, _SLIGHT = 1e-3, 1e-5
+# A last state may miss its constraints by this many times the rounding of one evaluation.
+_ROUNDINGS = 12
 
 
 class _Rest(NamedTuple):
@@ -66,6 +69,15 @@ def _rest(problem: Problem, model: Model, t: Any) -> _Rest:
     return _Rest(problem, jnp.where(ended, left, 0), ended, lead)
 
 
+def _ends_outside(model: Model, t: Array, x: Array) -> Array:
+    """Whether a last state misses a hard constraint by more than its rounding."""
+    idle = jnp.asarray(model.control_bounds()[0])[None]
+    rounding = allowances_along(model, jnp.stack([t, t]), jnp.stack([x, x]), idle, jnp.zeros_like(x))
+    path = outside(model.constraints, rounding.path, t, x)
+    terminal = outside(model.terminal_constraints, rounding.terminal, t, x)
+    return jnp.maximum(path.worst, terminal.worst) > _ROUNDINGS
+
+
 @precise
 def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **options: Any) -> Float[Array, ""]:
     """`V(x, t)`: the least relaxed cost from the state `x` at the time `t` to the final time `T`.
@@ -80,10 +92,8 @@ def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **optio
     # Elsewhere the terminal cost is not wanted, and its derivative may not be finite.
     model, last, state = frozen_unless(rest.ended, (model, rest.problem.times[-1], x))
     final = model.final_cost(last, state) + model.final_penalty(last, state)
-    violation = jnp.maximum(model.node_violation(last, state), model.final_violation(last, state))
     slope = jnp.where(rest.ended & jnp.isfinite(found), (found - final) / rest.lead, 0)
-    outside = violation > 100 * jnp.finfo(x.dtype).eps * jnp.abs(state).max()
-    final = jnp.where(outside, jnp.inf, final + rest.left * slope)
+    final = jnp.where(_ends_outside(model, last, state), jnp.inf, final + rest.left * slope)
     return jnp.where(rest.ended & ~jnp.isnan(found), final, found)
 
 

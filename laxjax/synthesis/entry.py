@@ -20,7 +20,9 @@ from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
 from ..sets import Set
+from ..solvers.solver import Solver
 from ..solvers.status import Status
+from ..solving.entry import DEFAULT_SOLVER, check_solver
 from ..solving.solution import Solution
 from .admissible import unless_admissible
 from .held_modes import optimal_in_modes
@@ -85,19 +87,19 @@ def _finished(
     model: Model, mixture: Mixture, method: Method, restriction: Restriction | None, schedule: Schedule
 ) -> Plan:
     searched, controls, start = mixture.model, schedule.controls, mixture.x0
-    if (found := schedule.findings) is not None:
-        schedule = schedule._replace(valid=method.allows(mixture, controls))
-        if restriction is not None and is_continuous(restriction.stage):
-            stage = frozen_unless(found.best.is_feasible, restriction.stage)
-            modes, scale = lax.stop_gradient((mixture.modes, mixture.cost_scale))
-            controls, chosen = optimal_in_modes(stage, modes, found.best, scale)
-            start = mixture.start_with(chosen)
+    times, found = model.times if method.on_grid else schedule.times, schedule.findings
+    allowed = method.limits_hold(mixture, times, controls)
+    if found is not None and restriction is not None and is_continuous(restriction.stage):
+        stage = frozen_unless(found.best.is_feasible, restriction.stage)
+        modes, scale = lax.stop_gradient((mixture.modes, mixture.cost_scale))
+        controls, chosen = optimal_in_modes(stage, restriction.solver, modes, found.best, scale)
+        start = mixture.start_with(chosen)
     if searched.pieces is not None or (method.on_grid and not model.controls.freedom):
         steps = jnp.arange(len(controls)) // (len(controls) // len(mixture.weights))
         real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, controls)
         controls = jax.vmap(model.stated.controls.project)(real)
-    schedule = schedule._replace(times=model.times if method.on_grid else schedule.times, controls=controls)
-    return plan_of(model.stated, mixture, method, schedule, start)
+    schedule = schedule._replace(times=times, controls=controls)
+    return plan_of(model.stated, mixture, method, schedule, start, allowed)
 
 
 @precise
@@ -120,14 +122,19 @@ _synthesized_whole = jax.jit(_synthesized, static_argnames="roles")
 
 
 @precise
-def synthesize(problem: Problem, solution: Solution, method: Method | None = None) -> Plan:
+def synthesize(
+    problem: Problem, solution: Solution, method: Method | None = None, *, solver: Solver = DEFAULT_SOLVER
+) -> Plan:
     """Turns a relaxed solution into controls that lie in the control set. Works under `jit` and `vmap`.
 
     Args:
         problem: The problem that was solved.
         solution: Its solution, or a stack of them, which gives a stack of plans.
         method: `Search()`, the default; `Exact()`, `SumUp()`, `Nearest()` or `Split()`.
+        solver: Solves the nodes of a search, and the continuous controls once the modes are chosen. With a
+            tolerance above the default, those controls may miss the constraints.
     """
+    check_solver(solver)
     method = Search() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
@@ -146,7 +153,7 @@ def synthesize(problem: Problem, solution: Solution, method: Method | None = Non
     )
     require(all(field is not None for field in needed), "`solution` has lost fields. Keep all of them.")
     if np.ndim(solution.status):
-        return jax.vmap(lambda one: synthesize(problem, one, method))(solution)
+        return jax.vmap(lambda one: synthesize(problem, one, method, solver=solver))(solution)
 
     model, x0 = bind(problem, solution.carried.x0, solution.carried.params.thaw())
     require(
@@ -154,7 +161,7 @@ def synthesize(problem: Problem, solution: Solution, method: Method | None = Non
         "`solution` has other steps or controls than `problem`. Pass the problem that was solved.",
     )
     method = method_after(method, problem, x0.dtype)
-    return plan_for(stage_of(model, x0, np.zeros((), x0.dtype)), solution, method)
+    return plan_for(stage_of(model, x0, np.zeros((), x0.dtype)), solution, method, solver)
 
 
 def method_after(method: Method, problem: Problem, dtype: Any) -> Method:
@@ -170,10 +177,11 @@ def _nearest_control(controls: Set, u: Array) -> Array:
     return lax.stop_gradient(controls.project(u))
 
 
-def plan_for(stage: Stage, solution: Solution, method: Method) -> Plan:
+def plan_for(stage: Stage, solution: Solution, method: Method, solver: Solver) -> Plan:
     """`synthesize`, for a problem that is already prepared."""
     dtype = stage.x0.dtype
     method, restriction = cast(method, dtype).prepared(stage)
+    restriction = restriction and dataclasses.replace(restriction, solver=solver)
     solution = dataclasses.replace(solution, carried=solution.carried._replace(params=freeze(None)))
     if solution.states.dtype != dtype:
         solution = cast(solution, dtype)

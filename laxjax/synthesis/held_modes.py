@@ -17,8 +17,8 @@ from ..derivatives.implicit import along, optimal_point
 from ..relaxation.stage import Stage
 from ..solvers.nonlinear.optimise import optimise
 from ..solvers.records import Result
+from ..solvers.solver import Solver
 from ..solvers.status import Status
-from ..solving.entry import DEFAULT_SOLVER
 from ..solving.starting import Guess, begin
 from .branching.choices import members_of
 from .branching.subproblems import restricted_stage
@@ -38,19 +38,17 @@ def _held(stage: Stage, modes: Modes, trial: Trial) -> Stage:
     return restricted_stage(stage, jnp.take_along_axis(members, trial.sequence[:, :, None, None], 3)[..., 0])
 
 
-def _solved(held: Stage, trial: Trial, wanted: Array) -> Result:
+def _solved(held: Stage, solver: Solver, trial: Trial, wanted: Array) -> Result:
     guess = Guess(trial.states, trial.controls[:, : held.model.stated.controls.dim])
-    return optimise(
-        held, DEFAULT_SOLVER, dataclasses.replace(begin(held, wanted, guess, None), fallbacks=None)
-    )
+    return optimise(held, solver, dataclasses.replace(begin(held, wanted, guess, None), fallbacks=None))
 
 
 @jax.jit
-def settled(judge: Judge, stage: Stage, found: Findings) -> Findings:
+def settled(judge: Judge, stage: Stage, solver: Solver, found: Findings) -> Findings:
     """Polishing draws its vertices in by steps, and so only comes near the optimum within curved modes."""
     modes, best = judge.mixture.modes, found.best
     held = _held(stage, modes, best)
-    point = _solved(held, best, best.faults[0] == 0).point
+    point = _solved(held, solver, best, best.faults[0] == 0).point
     controls = jax.vmap(modes.project)(held.mean_controls(point), best.sequence)
     trial = judge.trial(
         controls, start=point.states[0, : len(stage.x0)] if stage.model.free_initial else None
@@ -59,15 +57,15 @@ def settled(judge: Judge, stage: Stage, found: Findings) -> Findings:
 
 
 @LastingJVP
-def optimal_in_modes(stage: Stage, modes: Modes, trial: Trial, scale: Array) -> Controls:
+def optimal_in_modes(stage: Stage, solver: Solver, modes: Modes, trial: Trial, scale: Array) -> Controls:
     """The trial's controls and first state. Their derivative is NaN unless they are optimal for its modes."""
     return trial.controls, trial.states[0]
 
 
 @precise
 def _rule(primals: tuple, tangents: tuple) -> tuple[Controls, Any]:
-    stage, modes, trial, scale = primals
-    result = _solved(lax.stop_gradient(_held(stage, modes, trial)), trial, trial.is_feasible)
+    stage, solver, modes, trial, scale = primals
+    result = _solved(lax.stop_gradient(_held(stage, modes, trial)), solver, trial, trial.is_feasible)
     same = (result.status == Status.SOLVED) & (
         jnp.abs(result.errors.value - trial.cost) <= negligible(scale) * scale
     )

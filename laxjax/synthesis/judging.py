@@ -103,5 +103,5 @@ class Judge(NamedTuple):
         strayed = jnp.maximum(safe_norm(path.states - mixture.states).max() - self.tolerance, 0)
         faults = jnp.stack([excess, strayed, path.cost + self.switch_price * switches])
         defined = jnp.isfinite(faults).all() & ~jnp.isnan(path.violation)
-        faults = jnp.append(~met, jnp.where(defined, faults, jnp.inf))
+        faults = jnp.append(~met[-1], jnp.where(defined, faults, jnp.inf))
         return Trial(controls, sequence, path.states, path.cost, faults)

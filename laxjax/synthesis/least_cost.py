@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..analysis.allowances import excess
-from ..analysis.model import distances, hard, penalty
+from ..analysis.allowances import outside
+from ..analysis.model import hard, penalty
 from ..analysis.rollout import step_terms
 from ..backend.arrays import either, safe_norm
 from .beam import Guide, Rating, fingerprint
@@ -39,15 +39,14 @@ def _step_figures(
     model, t, decided = mixture.model.at(k), mixture.model.times[k], g == mixture.modes.groups - 1
     u = model.real(walk.u)
     follows = (k > 0) | model.changes.resumed if model.changes else jnp.array(False)
-    terms = step_terms(
-        model, t, mixture.lengths[k], walk.x, u, u if walk.before is None else walk.before, follows
-    )
-    miss = jnp.where(decided & ~stance.lenient, excess(terms.change, allowances.change), 0)
+    before = u if walk.before is None else walk.before
+    terms = step_terms(model, allowances, t, mixture.lengths[k], walk.x, u, before, follows)
+    miss = jnp.where(decided & ~stance.lenient, terms.change.worst, 0)
     if ranges is not None and walk.room is not None:
         room = jnp.where(g == 0, 0, walk.room) + ranges.within[k, g, mode]
         values = outputs(model, t, walk.x, walk.u)
         reachable = ranges.miss(mixture, allowances.mixed, values, room + ranges.undecided[k, g])
-        exact = 0 if model.controls.freedom else jnp.where(decided, excess(terms.mixed, allowances.mixed), 0)
+        exact = 0 if model.controls.freedom else jnp.where(decided, terms.mixed.worst, 0)
         miss = jnp.maximum(miss, jnp.where(mixture.lengths[k] > 0, jnp.maximum(reachable, exact), 0))
         walk = walk._replace(room=room)
     if walk.before is not None:
@@ -62,12 +61,10 @@ def node_figures(judge: Judge, node: Array, x: Array, last: Array) -> tuple[Arra
     weight = jnp.add(*model.scheme.node_weights(model.times))[node]
     ending = model.final_penalty(t, x) + penalty(model.boundary_constraints, t, mixture.x0, x)
     at_end = jnp.maximum(
-        excess(distances(model.terminal_constraints, t, x), allowances.terminal),
-        excess(distances(model.boundary_constraints, t, mixture.x0, x), allowances.boundary),
+        outside(model.terminal_constraints, allowances.terminal, t, x).worst,
+        outside(model.boundary_constraints, allowances.boundary, t, mixture.x0, x).worst,
     )
-    miss = jnp.maximum(
-        excess(distances(model.constraints, t, x), allowances.path), jnp.where(last, at_end, 0)
-    )
+    miss = jnp.maximum(outside(model.constraints, allowances.path, t, x).worst, jnp.where(last, at_end, 0))
     return weight * model.node_penalty(t, x) + jnp.where(last, ending, 0), miss
 
 

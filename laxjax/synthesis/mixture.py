@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..analysis.allowances import ByConstraint, allowances_along
+from ..analysis.allowances import ByConstraint, allowances_along, allowed_share
 from ..analysis.model import Model
 from ..analysis.roles import ControlStructure, Role
 from ..backend.arrays import require
@@ -17,6 +17,9 @@ from ..sets import Sphere, factors
 from ..solvers.status import Status
 from ..solving.solution import Solution
 from .modes import Modes
+
+# A relative miss of a constraint is taken to save at most this many times that share of the cost's scale.
+_PRICE_OF_ALLOWANCES, _PRICE_OF_RESIDUALS = 1000, 10
 
 
 def negligible(like: Array) -> float:
@@ -47,6 +50,8 @@ class Mixture(eqx.Module):
     lower_bound: Float[Array, ""]
     #: The error in a value that is as near to zero as the solver could tell; or else zero.
     noise: Float[Array, ""]
+    #: How far the solver was from meeting the constraints and the costate equations, relative.
+    residual: Float[Array, ""]
     #: Whether available vertices stand in for others, so that a mode with no vertex is unavailable.
     has_stand_ins: bool = eqx.field(static=True)
 
@@ -69,6 +74,12 @@ class Mixture(eqx.Module):
     def resolution(self) -> Float[Array, ""]:
         """Costs that differ by less are the same."""
         return self.noise + float(jnp.finfo(self.noise.dtype).eps) ** 0.7 * self.cost_scale
+
+    @property
+    def most_undercut(self) -> Float[Array, ""]:
+        """How far below a bound a plan may come, by its allowances and by the solver's own error."""
+        share = _PRICE_OF_ALLOWANCES * allowed_share(self.value) + _PRICE_OF_RESIDUALS * self.residual
+        return self.noise + share * self.cost_scale
 
     def start_with(self, chosen: Float[Array, " n"]) -> Float[Array, " n"]:
         """The first state, with its free components from `chosen`."""
@@ -124,7 +135,7 @@ def _interval(model: Model, i: int, k: Array, t: Array, x: Array, u: Array) -> t
 
 
 def _bounds(solution: Solution) -> tuple[Array, Array, Array]:
-    """The last three arrays of a `Mixture`."""
+    """The arrays of a `Mixture` from `bounds_plans` to `noise`."""
     value, error = jax.lax.stop_gradient((solution.value, solution.duality_gap))
     valid = solution.is_global & solution.exact_hull
     smoothed = True if solution.carried.smoothed is None else solution.carried.smoothed
@@ -185,5 +196,6 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable
         usable,
         solution.ok,
         *_bounds(solution),
+        residual=jnp.where(solution.ok, solution.primal_residual + solution.dual_residual, 0),
         has_stand_ins=chosen is not None and not roles.replaceable,
     )

@@ -25,6 +25,12 @@ class Modes(eqx.Module):
     #: If set, `controls` holds cells. Each cell is a mode here, and several make up one that the user stated.
     pieces: Pieces | None = None
 
+    @staticmethod
+    def by_factor(controls: Set) -> "Modes":
+        """With a simplex for each factor."""
+        count = len(factors(controls))
+        return Modes(controls, tuple(range(count)), count)
+
     @property
     def stated(self) -> "Modes":
         if self.pieces is None:

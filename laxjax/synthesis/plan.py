@@ -21,6 +21,7 @@ from ..solving.table import as_columns
 from .judging import OPTIMAL, Findings
 from .mixture import Mixture
 from .restriction import Restriction
+from .verdict import verdict_on
 
 
 class Plan(eqx.Module):
@@ -37,7 +38,8 @@ class Plan(eqx.Module):
         switches: The number of times at which the discrete mode changes.
         gap: `cost - solution.value`.
         deviation: The largest distance from the relaxed trajectory, over the solution's grid.
-        feasible: Whether each hard constraint holds, to 1e-7 of its size (1e-4 in float32).
+        feasible: Whether the method's limits hold, and each output of each hard constraint does, to 1e-7 of
+            its size (1e-4 in float32). A plan that costs less than a global relaxed value is never feasible.
         within_tolerance: Whether `deviation` is within the method's `tolerance`, if it has one.
         stop_time: The time of the node that gives the cost, under the problem's `stop`.
         lower_bound: No plan on the grid that meets the constraints and the method's limits is cheaper. It is
@@ -90,6 +92,11 @@ class Plan(eqx.Module):
         if not np.isfinite(self.cost):
             lines = [
                 "There is no plan: the solve failed, a limit on switching is broken, or it is not finite."
+            ]
+        elif not (self.feasible or lines) and self.gap < 0:
+            lines = [
+                f"The plan costs {-float(self.gap):.4g} less than the relaxed value, as no feasible plan "
+                "can. If the problem is declared `convex=True`, check that it is."
             ]
         elif not self.within_tolerance:
             lines.append(
@@ -155,9 +162,13 @@ class Method(eqx.Module):
         """The part that needs concrete data: checks, and the problem to re-optimise if there is one."""
         return self, None
 
-    def allows(self, mixture: Mixture, controls: Float[Array, "K m"]) -> Array | bool:
+    def limits_hold(self, mixture: Mixture, times: Array, controls: Array) -> Bool[Array, " K+1"]:
+        """Whether these controls of the set keep the method's limits on switching, up to each node."""
+        return jnp.ones(len(times), bool)
+
+    def allows(self, mixture: Mixture, controls: Float[Array, "K m"]) -> Bool[Array, ""]:
         """Whether the method's settings let it return these controls of the set."""
-        return True
+        return self.limits_hold(mixture, mixture.model.times, controls)[-1]
 
     @abc.abstractmethod
     def schedule(self, mixture: Mixture, restriction: Restriction | None) -> Schedule: ...
@@ -170,12 +181,17 @@ def _lower_bound(model: Model, mixture: Mixture, method: Method, found: Findings
     return jnp.where(mixture.bounds_plans, found.bound, mixture.lower_bound)
 
 
-def plan_of(model: Model, mixture: Mixture, method: Method, schedule: Schedule, start: Array) -> Plan:
-    """`model` is the stated one, with its own `stop`, and the schedule holds real controls."""
+def plan_of(
+    model: Model, mixture: Mixture, method: Method, schedule: Schedule, start: Array, allowed: Array
+) -> Plan:
+    """`model` is the stated one, with its own `stop`, and the schedule holds real controls.
+
+    The method's limits let them be applied up to the nodes that are `allowed`.
+    """
     times, controls, valid, found = schedule
     parts = len(controls) // len(mixture.weights)
     rows = jnp.arange(len(times)) // parts
-    path = rollout(model, start, controls, times, mixture.allowances(), rows)
+    path = rollout(model, start, controls, times, mixture.allowances(), rows, allowed)
     # After the best stop the relaxed state is only held.
     compared = jnp.append(True, mixture.lengths > 0)
     deviation = nan_aware_max(jnp.where(compared, safe_norm(path.states[::parts] - mixture.states), 0))
@@ -183,16 +199,15 @@ def plan_of(model: Model, mixture: Mixture, method: Method, schedule: Schedule, 
     # An interval of no length takes the mode of the last one that has some.
     lasting = jnp.diff(times) > 0
     source = jax.lax.cummax(jnp.where(lasting, jnp.arange(len(controls)), lasting.argmax()))
-    switches = (jnp.diff(jax.vmap(mixture.modes.stated.of)(controls)[source], axis=0) != 0).any(1).sum()
+    switched = (jnp.diff(jax.vmap(mixture.modes.stated.of)(controls)[source], axis=0) != 0).any(1)
+    last = path.stop if model.stop == "best" else len(controls)
+    switches = (switched & (jnp.arange(1, len(controls)) < last)).sum()
 
-    valid = mixture.ok & valid
-    met = (path.excess == 0) & (path.first_excess == 0) & jnp.isfinite(path.cost)
+    valid = mixture.ok & valid & allowed[last]
+    claimed = _lower_bound(model, mixture, method, found)
+    feasible, lower_bound = verdict_on(path, mixture, valid, method.on_grid, claimed)
     figures = (controls, path.states, path.cost, path.violation, path.cost - mixture.value, deviation)
     controls, states, cost, violation, gap, deviation = (jnp.where(valid, a, jnp.nan) for a in figures)
-    feasible = met & ~jnp.isnan(violation)
-    # A plan may use the constraints' allowances, and so undercut the bound.
-    ceiling = jax.lax.stop_gradient(jnp.where(feasible, cost, jnp.inf))
-    lower_bound = jnp.minimum(_lower_bound(model, mixture, method, found), ceiling)
     room = method.allowed_gap * jnp.abs(cost) + mixture.resolution
     return Plan(
         times,
@@ -208,7 +223,7 @@ def plan_of(model: Model, mixture: Mixture, method: Method, schedule: Schedule, 
         stop_time=times[path.stop],
         lower_bound=lower_bound,
         optimal=feasible & (lower_bound >= cost - room),
-        worst_misses=jax.lax.stop_gradient(jnp.where(valid, jnp.asarray(path.misses), 0)),
+        worst_misses=jax.lax.stop_gradient(jnp.where(valid, path.misses, 0)),
         constraint_names=constraint_names(model),
         labels=model.labels,
     )

@@ -10,21 +10,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from ..analysis.allowances import Allowances
 from ..analysis.model import Model, TracedConstraint
 from ..backend.arrays import either
 from ..backend.staging import long_loop
 from ..relaxation.expansion import resting_point
-from ..relaxation.stage import Stage
 from ..sets import Ball, Box, Cone, Polytope, Product, Set
-from ..solvers.admm import ADMM
 from ..solvers.nonlinear.optimise import optimise
 from ..solvers.records import Start
 from ..solvers.status import RUNNING, Status
 from .judging import Judge, Trial, best_of
 from .mixture import negligible
 from .mode_table import ModeTable
+from .restriction import Restriction
 from .shifting import with_modes
 
 _ROUNDS, _SHRINKAGE = 8, 0.25
@@ -33,29 +34,30 @@ _NUDGES = 4
 # While the plan misses a constraint, it tries this many more.
 _REPAIRS = 12
 # Some sequences of modes are barely feasible, and are not worth a long solve.
-_SOLVER = ADMM(max_steps=300)
+_NEWTON_STEPS = 300
 
 
 def _inset(set: Set, margin: Array) -> Set:
-    """The points at least `margin` inside the set, as far as it has an inside."""
+    """The points that stay in the set if each component moves by its `margin`, as far as it has an inside."""
     if isinstance(set, Box):
         step = jnp.minimum(margin, (set.upper - set.lower) / 4)
         return Box(set.lower + step, set.upper - step)
     if isinstance(set, Ball):
-        return Ball(set.center, set.radius - jnp.minimum(margin, set.radius / 2))
+        return Ball(set.center, set.radius - jnp.minimum(jnp.linalg.norm(margin), set.radius / 2))
     if isinstance(set, Polytope):
-        return Polytope(set.A, set.b - margin * jnp.linalg.norm(set.A, axis=1))
+        return Polytope(set.A, set.b - jnp.abs(set.A) @ margin)
     if isinstance(set, Product):
-        return Product(*(_inset(part, margin) for part in set.sets))
+        margins = jnp.split(margin, np.cumsum([part.dim for part in set.sets])[:-1])
+        return Product(*map(_inset, set.sets, margins))
     if isinstance(set, Cone):
-        shift = margin / jnp.sin(set.half_angle) / jnp.linalg.norm(set.axis)
+        shift = jnp.linalg.norm(margin) / jnp.sin(set.half_angle) / jnp.linalg.norm(set.axis)
         return Cone(set.axis, set.half_angle, set.apex + shift * set.axis)
     return set
 
 
 def _backed_off(judge: Judge, model: Model, margin: Array) -> Model:
-    def tightened(items: tuple[TracedConstraint, ...], allowances: Array) -> tuple[TracedConstraint, ...]:
-        margins = iter(margin * allowances)
+    def tightened(items: tuple[TracedConstraint, ...], allowed: Allowances) -> tuple[TracedConstraint, ...]:
+        margins = (margin * own for own in allowed)
         return tuple(
             dataclasses.replace(item, set=_inset(item.set, next(margins))) if item.penalty is None else item
             for item in items
@@ -77,8 +79,11 @@ class _Round(NamedTuple):
     running: Array
 
 
-def _resolved(judge: Judge, stage: Stage, loop: _Round) -> tuple[Trial, Array, Array]:
+def _resolved(judge: Judge, restriction: Restriction, loop: _Round) -> tuple[Trial, Array, Array]:
     """The mean controls of the restricted optimum, its value, and its status."""
+    stage, solver = restriction.stage, restriction.solver
+    if solver.is_second_order:
+        solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _NEWTON_STEPS))
     modes, roles, centre = judge.mixture.modes, stage.structure.controls, loop.centre
     own, corners = roles.owned(), stage.vertices.sum(0)
 
@@ -101,18 +106,18 @@ def _resolved(judge: Judge, stage: Stage, loop: _Round) -> tuple[Trial, Array, A
         else point.costates.at[:, :n].set(judge.mixture.costates),
     )
     status = jnp.where(loop.running, RUNNING, Status.INVALID_INPUT).astype(jnp.int32)
-    result = optimise(stage, _SOLVER, Start(point, status))
+    result = optimise(stage, solver, Start(point, status))
     means = stage.mean_controls(result.point)
     start = result.point.states[0, :n] if stage.model.free_initial else None
     found = judge.trial(jax.vmap(modes.project)(means, centre.sequence), start=start)
     return found, result.errors.value, result.status
 
 
-def _polished(judge: Judge, stage: Stage, start: Trial, rival: Trial, wanted: Array) -> Trial:
+def _polished(judge: Judge, restriction: Restriction, start: Trial, rival: Trial, wanted: Array) -> Trial:
     noise = negligible(start.cost) / 10 * judge.scale
 
     def improve(loop: _Round) -> _Round:
-        found, value, status = _resolved(judge, stage, loop)
+        found, value, status = _resolved(judge, restriction, loop)
         solved, centre = status == Status.SOLVED, loop.centre
         moves = solved & jnp.where(centre.excess > 0, found.excess < centre.excess, found.cost < centre.cost)
         best = either(found.beats(loop.best), found, loop.best)
@@ -172,7 +177,7 @@ def _nudged(table: ModeTable, sequence: Array, tried: Array, repairs: Array) -> 
     )
 
 
-def polish(judge: Judge, table: ModeTable, stage: Stage, trials: Trial) -> Trial:
+def polish(judge: Judge, table: ModeTable, restriction: Restriction, trials: Trial) -> Trial:
     """The best of `trials` once each is re-optimised, and of a few neighbours of that one."""
     count, steps = trials.sequence.shape[:2]
     same = (trials.sequence[:, None] == trials.sequence[None]).all((2, 3))
@@ -184,7 +189,7 @@ def polish(judge: Judge, table: ModeTable, stage: Stage, trials: Trial) -> Trial
         sequence, marked, untried = _nudged(table, best.sequence, tried, best.excess > 0)
         start = judge.trial(jnp.where(given, trials.controls[row], with_modes(judge, table, best, sequence)))
         wanted = (start.faults[0] == 0) & jnp.where(given, fresh[row], untried)
-        found = _polished(judge, stage, start, best, wanted)
+        found = _polished(judge, restriction, start, best, wanted)
         return either(found.beats(best), found, best), jnp.where(given, tried, marked), index + 1
 
     def unfinished(state: tuple[Trial, Array, Array]) -> Array:

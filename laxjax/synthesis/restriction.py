@@ -11,6 +11,8 @@ from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
 from ..sets import Product, Sphere, factors
 from ..sets.modes import mode_count
+from ..solvers.solver import Solver
+from ..solving.entry import DEFAULT_SOLVER
 from .switching import SwitchLimits
 
 # Branching tabulates every vertex against every other, and every mode, on every step.
@@ -23,6 +25,7 @@ class Restriction(eqx.Module):
     branches: bool = eqx.field(static=True)
     #: For how many steps `min_dwell`, and then each `Dwell`, may hold a mode.
     holds: tuple[int, ...] = eqx.field(static=True)
+    solver: Solver = DEFAULT_SOLVER
 
     @property
     def is_curved(self) -> bool:

@@ -96,8 +96,12 @@ class Search(Limited):
         if restriction is None:
             return _with_candidates(judge, found, candidates(judge, self.width)[1])[0]
         if not restriction.branches:
-            found = _polished(judge, restriction.stage, found, *candidates(judge, self.width))
-            return settled(judge, restriction.stage, found) if restriction.is_curved else found
+            found = _polished(judge, restriction, found, *candidates(judge, self.width))
+            return (
+                settled(judge, restriction.stage, restriction.solver, found)
+                if restriction.is_curved
+                else found
+            )
 
         def branched(found: Findings) -> Findings:
             return repaired(space_of(judge, restriction), found, self.nodes, self.width)
@@ -131,8 +135,10 @@ def _with_candidates(judge: Judge, found: Findings, trials: Trial) -> tuple[Find
 
 
 @jax.jit
-def _polished(judge: Judge, stage: Stage, found: Findings, table: ModeTable, trials: Trial) -> Findings:
-    return found.with_trial(polish(judge, table, stage, trials)).with_trials(trials)
+def _polished(
+    judge: Judge, restriction: Restriction, found: Findings, table: ModeTable, trials: Trial
+) -> Findings:
+    return found.with_trial(polish(judge, table, restriction, trials)).with_trials(trials)
 
 
 def _scheduled(method: Search, mixture: Mixture, restriction: Restriction | None) -> Schedule:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..analysis.allowances import excess
-from ..analysis.model import Model, hard
+from ..analysis.allowances import Allowances, in_excess
+from ..analysis.model import Model
 from .mixture import Mixture
 
 # An unbounded control is taken to move this many times its size.
@@ -39,16 +39,14 @@ class Ranges(NamedTuple):
     #: The same for all the simplices after each one together, from the modes that they are held at.
     undecided: Float[Array, "K G 2 R"]
 
-    def miss(self, mixture: Mixture, allowances: Array, values: Array, room: Float[Array, "2 R"]) -> Array:
+    def miss(self, mixture: Mixture, allowed: Allowances, values: Array, room: Float[Array, "2 R"]) -> Array:
         items = mixture.model.mixed_constraints
         is_hard = np.repeat([item.penalty is None for item in items], [item.set.dim for item in items])
         lower, upper = (
             jnp.concatenate(sides) for sides in zip(*(item.set.bounds() for item in items), strict=True)
         )
         distances = jnp.maximum(lower - values - room[1], values + room[0] - upper)
-        return excess(
-            distances[is_hard], jnp.repeat(allowances, np.array([item.set.dim for item in hard(items)]))
-        )
+        return in_excess(distances[is_hard] / jnp.concatenate(allowed)).max()
 
 
 def ranges_of(

@@ -48,9 +48,9 @@ class Limited(Method):
             lambda method: method.limits, self, limits, is_leaf=lambda node: node is self.limits
         )
 
-    def allows(self, mixture: Mixture, controls: Array) -> Array:
+    def limits_hold(self, mixture: Mixture, times: Array, controls: Array) -> Array:
         sequence = jax.vmap(mixture.modes.of)(controls)
-        return self.limits.review(mixture.modes, mixture.model.times, sequence)[1]
+        return self.limits.review(mixture.modes, times, sequence)[1]
 
 
 def _greedy(mixture: Mixture, table: ModeTable, limits: SwitchLimits, lengths: Array) -> Int[Array, "K G"]:
@@ -133,5 +133,4 @@ class SumUp(Limited):
     def schedule(self, mixture: Mixture, restriction: object) -> Schedule:
         table = tabulate_modes(mixture)
         sequence = sum_up_modes(mixture, table, self.limits, self.width)
-        controls = realise(mixture, table, sequence)
-        return Schedule(mixture.model.times, controls, self.allows(mixture, controls))
+        return Schedule(mixture.model.times, realise(mixture, table, sequence))

@@ -146,28 +146,36 @@ class SwitchLimits(eqx.Module):
     def are_on(self, controls: Set, u: Array) -> Bool[Array, " D"]:
         return jnp.array([item.holds_at(controls, u) for item in self.dwell], bool)
 
-    def cuts_a_run_short(self, controls: Set, times: Array, u: Array) -> Bool[Array, ""]:
-        """Whether going from `previous` to the real control `u` at `times[0]` breaks an `at_least`."""
-        if not self.dwell or self.previous is None:
-            return jnp.array(False)
-        young = self.dwell_ages < jnp.stack([item.at_least for item in self.dwell]) - _rounding(times)
-        return self.resumed & (young & self.are_on(controls, self.previous) & ~self.are_on(controls, u)).any()
+    def broken_by(self, controls: Set, times: Array, u: Array) -> Int[Array, ""]:
+        """How many limits the real control `u` breaks, if it follows `previous` on the first step."""
+        assert self.previous is not None
+        start, switches = times[0], (controls.mode(u) != controls.mode(self.previous)).any()
+        locked = self.resumed & (start < self.release(times, start - self.elapsed, jnp.int32(0)))
+        count = (switches & locked).astype(jnp.int32)
+        if not self.dwell:
+            return count
+        clocks = Clocks.of(self.dwell, Modes.by_factor(controls), _rounding(times))
+        runs = clocks.before(
+            self.are_on(controls, self.previous) & self.resumed, start, self.dwell_ages, self.running_for
+        )
+        allowed = clocks.stepped(runs, self.are_on(controls, u), start, times[1])[1]
+        return count + (~allowed).sum(dtype=jnp.int32)
 
-    def _keeps_dwell(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> Bool[Array, ""]:
+    def _keeps_dwell(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> Bool[Array, " K"]:
         clocks, first = self.clocks(modes, times)
         steps = (jax.vmap(clocks.are_on)(sequence), times[:-1], times[1:])
         allowed = lax.scan(lambda runs, step: clocks.stepped(runs, *step), first, steps)[1]
-        return allowed.all()
+        return allowed.all(1)
 
     def review(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> tuple[Array, Array]:
-        """The number of switches, one from `previous` included, and whether the limits are met."""
+        """The switches, one from `previous` included, and whether the limits hold up to each node."""
         before, since = self.start(modes, times[0])
         first = jnp.where(self.resumed, before, sequence[0])
         stated = modes.as_stated(jnp.concatenate([first[None], sequence]))
         changed = (stated[1:] != stated[:-1]).any(1)
         entered = lax.cummax(jnp.append(since, jnp.where(changed, times[:-1], -jnp.inf)))[:-1]
-        met = (~changed | (times[:-1] >= self.release(times, entered, jnp.cumsum(changed) - 1))).all()
-        met &= self.are_valid(modes)
+        met = ~changed | (times[:-1] >= self.release(times, entered, jnp.cumsum(changed) - 1))
         if self.dwell:
             met &= self._keeps_dwell(modes, times, sequence)
-        return changed.sum(), met
+        first_broken = jnp.append(~met, True).argmax()
+        return changed.sum(), self.are_valid(modes) & (jnp.arange(len(times)) <= first_broken)

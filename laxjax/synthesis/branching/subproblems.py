@@ -19,9 +19,8 @@ from ...relaxation.stage import Stage
 from ...solvers.nonlinear.optimise import optimise
 from ...solvers.optimality import residuals
 from ...solvers.records import Result, Start
-from ...solvers.solver import solve_program
+from ...solvers.solver import Solver, solve_program
 from ...solvers.status import RUNNING, Status
-from ...solving.entry import DEFAULT_SOLVER
 
 Usable = Bool[Array, "K G M"]
 
@@ -31,6 +30,7 @@ class Root(NamedTuple):
     #: The stage's expansion, perhaps with rows for dwell times, and the point that it is expanded at.
     program: QuadraticProgram
     reference: Point
+    solver: Solver
 
 
 class Relaxed(NamedTuple):
@@ -97,9 +97,9 @@ def _posed_alone(program: QuadraticProgram, usable: Array, wanted: Array) -> tup
 def _solved_together(root: Root, usable: Array, wanted: Array) -> Result:
     def solved(usable: Usable, wanted: Array) -> Result:
         if root.stage.structure.quadratic:
-            return solve_program(DEFAULT_SOLVER, *_posed(root.program, usable, wanted))
+            return solve_program(root.solver, *_posed(root.program, usable, wanted))
         return optimise(
-            restricted_stage(root.stage, usable), DEFAULT_SOLVER, Start(root.reference, _status(wanted))
+            restricted_stage(root.stage, usable), root.solver, Start(root.reference, _status(wanted))
         )
 
     return jax.vmap(solved)(usable, wanted)
@@ -108,7 +108,7 @@ def _solved_together(root: Root, usable: Array, wanted: Array) -> Result:
 def solve_nodes(root: Root, usable: Bool[Array, "nodes K G M"], wanted: Bool[Array, " nodes"]) -> Result:
     """Those that are not `wanted` count as infeasible. A single program's result has no axis of nodes."""
     if len(usable) == 1 and root.stage.structure.quadratic:
-        return solve_program(DEFAULT_SOLVER, *_posed_alone(root.program, usable, wanted))
+        return solve_program(root.solver, *_posed_alone(root.program, usable, wanted))
     return _solved_together(root, usable, wanted)
 
 

@@ -88,7 +88,7 @@ def _tabulated(
 def space_of(judge: Judge, restriction: Restriction) -> Space:
     program, start = posed(restriction.stage, np.array(True), None, None)
     program, choices = _tabulated(judge, restriction, program)
-    return Space(judge, Root(restriction.stage, program, start.point), choices)
+    return Space(judge, Root(restriction.stage, program, start.point, restriction.solver), choices)
 
 
 def _made_ready(space: Space, tree: Tree) -> Tree:

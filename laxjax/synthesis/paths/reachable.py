@@ -18,7 +18,7 @@ def _within_constraints(steps: Steps, node: Array, box: Box) -> Box:
         centre, radius = box.mean(0), (box[1] - box[0]) / 2
         value, slopes = item.fn(t, centre), jax.jacfwd(item.fn, 1)(t, centre)
         spans = jnp.abs(slopes) * radius[None]
-        others = spans.sum(1, keepdims=True) - spans + allowance
+        others = spans.sum(1, keepdims=True) - spans + allowance[:, None]
         lower, upper = ((side - value)[:, None] for side in item.set.bounds())
         ends = jnp.stack([lower - others, upper + others]) / slopes[None] + centre[None, None]
         known = (slopes != 0) & ~jnp.isnan(ends).any(0)

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...analysis.allowances import excess
-from ...analysis.model import distances
+from ...analysis.allowances import outside
 from ...analysis.rollout import step_terms
 from ..history import History, Tracker
 from ..judging import Judge
@@ -41,10 +40,10 @@ class Steps:
     def figures(self, k: Array, x: Array, u: Array) -> Figures:
         model, t, dt = self.model.at(k), self.model.times[k], self.judge.mixture.lengths[k]
         (following, cost), last = model.advance(t, dt, x, u), k == self.count - 1
-        terms = step_terms(model, t, dt, x, u, u, jnp.array(False))
+        terms = step_terms(model, self.judge.allowances, t, dt, x, u, u, jnp.array(False))
         soft, miss = node_figures(self.judge, k + 1, following, last)
         ending = jnp.where(last, self.model.at(k + 1).final_cost(self.model.times[k + 1], following), 0)
-        miss = jnp.maximum(miss, excess(terms.mixed, self.judge.allowances.mixed))
+        miss = jnp.maximum(miss, terms.mixed.worst)
         return Figures(following, cost + terms.cost + soft + ending, miss)
 
     def change_costs(self, k: Array) -> Float[Array, "before after"]:
@@ -55,7 +54,7 @@ class Steps:
 
         def cost(before: Array, u: Array) -> Array:
             before = jnp.where(k == 0, changes.previous, before)
-            broken = excess(distances(changes.constraints, t, before, u), self.judge.allowances.change) > 0
+            broken = outside(changes.constraints, self.judge.allowances.change, t, before, u).worst > 0
             return jnp.where(
                 (k > 0) | changes.resumed, jnp.where(broken, jnp.inf, changes.total(t, before, u)), 0
             )
