@@ -8,7 +8,7 @@ import gc
 import sys
 
 import jax
-from sweeps import derivatives, features, plans, published, values
+from sweeps import derivatives, features, plans, published, restated, values
 
 from laxjax.backend import tiles
 
@@ -18,6 +18,7 @@ PARTS = {
     "derivatives": derivatives,
     "features": features,
     "published": published,
+    "restated": restated,
 }
 
 
@@ -29,7 +30,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, help="problems in each family; each part has its own default")
     parser.add_argument("--seed", type=int, default=1000, help="the first seed")
     parser.add_argument(
-        "--no-twins", action="store_true", help="skip the batched and the eager runs of plans and derivatives"
+        "--no-twins", action="store_true", help="skip the second runs: batched, unjitted or compiled"
     )
     parser.add_argument(
         "--as-accelerator", action="store_true", help="on a CPU, run the program that other devices get"

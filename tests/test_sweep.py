@@ -8,13 +8,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from sweeps import derivatives, enumeration, plan_families, plans
+from sweeps import derivatives, enumeration, plan_families, plans, restated
 
 ROOT = Path(__file__).parents[1]
 
 
 def sweep(part, family, count, *options):
-    """The family's row of the first table, by column. The sweep must find nothing wrong."""
+    """The rows of the tables, by their first cell and by column. The sweep must find nothing wrong."""
     arguments = ["--only", part, "--families", family, "--count", str(count), *options]
     result = subprocess.run(
         [sys.executable, ROOT / "benchmarks" / "sweep.py", *arguments],
@@ -23,27 +23,56 @@ def sweep(part, family, count, *options):
         text=True,
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    heading, _, row, *_ = (line.split("|")[2:-1] for line in result.stdout.splitlines() if line[:1] == "|")
-    return {name.strip(): float(cell.replace(",", "")) for name, cell in zip(heading, row, strict=True)}
+    rows = {}
+    for table in result.stdout.split("\n\n|")[1:]:
+        heading, _, *lines = (line.strip("| ").split(" | ") for line in table.split("\n\n")[0].splitlines())
+        for name, *cells in lines:
+            rows[name] = dict(zip(heading[1:], (float(cell.replace(",", "")) for cell in cells), strict=True))
+    return rows
 
 
 def test_plans_where_all_sizes_are_three_also_batched_and_eager():
-    tally = sweep("plans", "product-3", 40)
-    assert tally["Judged"] == 160
-    assert tally["Unsolved"] == 0
-    assert tally["Optimal"] >= 40
+    rows = sweep("plans", "product-3", 40)
+    assert (rows["product-3"]["Judged"], rows["product-3"]["Unsolved"]) == (160, 0)
+    assert rows["Search"]["Optimal"] == rows["Search"]["Judged"] == 40
 
 
 def test_plans_whose_rivals_turn_nan():
-    tally = sweep("plans", "tank", 8)
+    tally = sweep("plans", "tank", 8)["tank"]
     assert tally["Judged"] == 24
     assert tally["Unsolved"] == 0
 
 
 @pytest.mark.parametrize("family", ["sphere-refined", "convoy-float32"])
 def test_derivatives_are_right_and_none_is_refused(family):
-    tally = sweep("derivatives", family, 16, "--no-twins")
+    tally = sweep("derivatives", family, 16, "--no-twins")[family]
     assert tally["Right"] == tally["Judged"] == 96
+
+
+@pytest.mark.parametrize(
+    ("family", "options"), [("polytope", []), ("integers", ["--no-twins"]), ("unless-abs", ["--no-twins"])]
+)
+def test_a_restated_problem_keeps_its_value_its_plan_and_its_proof(family, options):
+    rows = sweep("restated", family, 10, *options)
+    assert rows["value"]["Right"] == rows["Exact"]["Right"] == 10
+    assert rows["Search"]["Infeasible"] == 0
+    assert options or rows["Search, compiled"]["Right"] == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "replay", "reason"),
+    [
+        ({}, (5, 0), ""),
+        ({}, (5, 0.01), "misses"),
+        ({}, (6, 0), "it costs"),
+        ({"lower_bound": 5.1}, (5, 0), "its bound"),
+        ({"cost": 5.1}, (5.1, 0), "optimal at"),
+    ],
+)
+def test_a_false_proof_is_wrong(change, replay, reason):
+    plan = SimpleNamespace(**{"cost": 5, "lower_bound": 5, "feasible": True, "optimal": True} | change)
+    word, found = restated.plan_verdict(plan, 1, replay, 5, proves=True)
+    assert word == ("wrong" if reason else "right") and reason in found
 
 
 def test_enumerating_by_factors_finds_the_joint_optimum():
