@@ -1,17 +1,18 @@
-"""Programs and pickles of the first release keep working. New names and optional parameters are allowed."""
+"""Programs and pickles of every release keep working. New names and optional parameters are allowed."""
 
+import dataclasses
 import json
 import pickle
 
 import jax
 import numpy as np
 import pytest
-from fixtures import release
+from fixtures import boiler, release
 
 import laxjax as lj
 
-RECORDED = json.loads(release.INTERFACE.read_text())
-FLAGS = RECORDED.pop("command line")
+RECORDED = {commit: json.loads((release.FOLDER / f"{commit}.json").read_text()) for commit in release.COMMITS}
+FLAGS = {commit: names.pop("command line") for commit, names in RECORDED.items()}
 VALUES = {"parameters": 2 / 3, "refined": 1, "free_time": 1.5}
 
 
@@ -50,9 +51,17 @@ def test_the_comparison_finds_what_breaks_a_call(fault, fn):
     assert broken_calls(old, release.parameters(fn)) == ([fault] if fault else [])
 
 
-@pytest.mark.parametrize("name", RECORDED)
-def test_public_name(name):
-    old, new = RECORDED[name], release.describe(release.public_objects()[name])
+def each(by_commit):
+    return [(commit, name) for commit, names in by_commit.items() for name in names]
+
+
+def stored(commit, name):
+    return pickle.loads((release.FOLDER / f"{commit}.pickle").read_bytes())[name]
+
+
+@pytest.mark.parametrize(("commit", "name"), each(RECORDED))
+def test_public_name(commit, name):
+    old, new = RECORDED[commit][name], release.describe(release.public_objects()[name])
     assert not broken_calls(old.get("parameters", []), new.get("parameters", []))
     assert old.get("values", {}).items() <= new.get("values", {}).items()
     for member, parameters in old.get("members", {}).items():
@@ -61,17 +70,16 @@ def test_public_name(name):
         assert not broken_calls(parameters or [], new["members"][member] or []), member
 
 
-@pytest.mark.parametrize("flag", FLAGS)
-def test_command_line(flag):
-    old, new = FLAGS[flag], release.command_line()[flag]
+@pytest.mark.parametrize(("commit", "flag"), each(FLAGS))
+def test_command_line(commit, flag):
+    old, new = FLAGS[commit][flag], release.command_line()[flag]
     assert (new["takes_value"], new["default"]) == (old["takes_value"], old["default"])
     assert set(old["choices"]) <= set(new["choices"])
 
 
-@pytest.fixture(params=release.CASES)
+@pytest.fixture(params=each(dict.fromkeys(release.COMMITS, release.CASES)), ids="-".join)
 def pickled(request):
-    solution, plan = pickle.loads(release.PICKLES.read_bytes())[request.param]
-    return request.param, solution, plan
+    return request.param[1], *stored(*request.param)
 
 
 def test_pickles_have_every_field(pickled):
@@ -99,3 +107,26 @@ def test_a_pickled_solution_is_a_warm_start(pickled):
     again = lj.solve(*release.CASES[name], warm_start=solution)
     assert again.ok and float(again.value) == pytest.approx(VALUES[name], rel=1e-6)
     assert again.iterations < solution.iterations
+
+
+def test_a_pickled_problem_is_whole():
+    old = stored("412827b", "boiler")
+    problem, fresh = old["problem"], boiler.problem()
+    assert jax.tree.structure(problem) == jax.tree.structure(fresh)
+    assert jax.tree.all(jax.tree.map(np.array_equal, problem, fresh))
+    solution = lj.solve(dataclasses.replace(problem), boiler.X0, boiler.FIRST_PARAMS)
+    assert float(solution.value) == pytest.approx(float(old["solution"].value), rel=1e-6)
+    plan = lj.synthesize(problem, old["solution"], lj.Search(nodes=0))
+    assert plan.message == old["plan"].message and plan.to_columns().keys() == old["plan"].to_columns().keys()
+    np.testing.assert_array_equal(plan.controls, old["plan"].controls)
+
+
+def test_a_pickled_memory_goes_on_as_it_would_have():
+    old, controller = stored("412827b", "boiler"), boiler.controller()
+    memory = old["memory"]
+    assert jax.tree.structure(memory) == jax.tree.structure(controller.start(boiler.X0, boiler.PARAMS))
+    again = pickle.loads(pickle.dumps(memory))
+    assert jax.tree.all(jax.tree.map(np.array_equal, again, memory))
+    last, _, controls = boiler.run(jax.jit(controller.step), memory, old["state"], boiler.LATER_READINGS)
+    assert controls == old["later controls"] and len(set(controls[:3])) == 2
+    assert (last.taken, last.time) == (9, 14.5)
