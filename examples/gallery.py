@@ -78,7 +78,7 @@ def main():
     print(solution, flush=True)
     if exact is not None:
         print(f"Closed form {exact:.8g}; this grid's value differs by {solution.value - exact:.1e}")
-    plan = lj.synthesize(problem, solution, lj.SumUp() if options.quick else None)
+    plan = lj.synthesize(problem, solution)
     print(plan)
 
     figure = plt.figure(figsize=(12, max(4.5, 1.1 * plan.controls.shape[1])), layout="constrained")

@@ -19,12 +19,9 @@ def main():
         "Start-up costs": [],
         "Least up times too": [lj.Dwell(1, 1, at_least=8), lj.Dwell(2, 1, at_least=4)],
     }
-    cases = list(limits.items())[: 1 if options.quick else None]
 
-    figure, panels = plt.subplots(
-        1, len(cases), figsize=(6 * len(cases), 3.8), layout="constrained", squeeze=False
-    )
-    for (title, dwell), panel in zip(cases, panels[0], strict=True):
+    figure, panels = plt.subplots(1, 2, figsize=(12, 3.8), layout="constrained")
+    for (title, dwell), panel in zip(limits.items(), panels, strict=True):
         print(f"{title}: searching.", flush=True)
         plan = lj.synthesize(problem, solution, lj.Exact(dwell=dwell))
         print(f"{title}: a cost of {plan.cost:.1f}. {plan.message}")
@@ -32,7 +29,7 @@ def main():
         powers = [np.nan_to_num(table[f"{plant} [MW]"]) for plant in PLANTS]
         panel.stackplot(table["time"], powers, labels=PLANTS, step="post")
         panel.set(xlabel="hour", ylabel="MW", title=f"{title}: {plan.cost:,.0f}")
-    panels[0, 0].legend(loc="upper left", frameon=False)
+    panels[0].legend(loc="upper left", frameon=False)
     save(figure, options)
 
 

@@ -2,8 +2,8 @@ import gc
 import os
 from importlib.metadata import version
 
-# Compiling dominates the suite, and these flags make it several times faster. test_platforms.py and the
-# end of .ci/run cover the optimised kernels. Set XLA_FLAGS, even to nothing, to run it all that way.
+# Compiling dominates the suite, and these flags make it several times faster. The sweeps, and the tests
+# that call `scenarios.optimised`, run under users' flags. With XLA_FLAGS set, even empty, all do.
 FLAGS = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):  # A later XLA aborts on this flag, which it does not know.
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
@@ -13,7 +13,7 @@ gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
-from tiers import LONG, SLOW  # noqa: E402
+from tiers import SLOW  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -28,6 +28,5 @@ def _small_heap():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        for marker, entries in ((pytest.mark.slow, SLOW + LONG), (pytest.mark.long, LONG)):
-            if any(entry in item.nodeid for entry in entries):
-                item.add_marker(marker)
+        if any(entry in item.nodeid for entry in SLOW):
+            item.add_marker(pytest.mark.slow)

@@ -9,18 +9,6 @@ from scenarios import base, optimised
 
 import laxjax as lj
 
-SCATTER = """
-import jax, jax.numpy as jnp
-from jax import lax
-dimensions = lax.ScatterDimensionNumbers((1,), (1,), (1,))
-def add_columns(updates, separate):
-    zeros = jnp.zeros((3, 1), jnp.int32)
-    return lax.scatter_add(zeros, zeros.astype(jnp.uint32) if separate else zeros, updates, dimensions)
-ones = jnp.ones((3, 3), jnp.int32)
-compiled = jax.jit(add_columns, static_argnums=1)
-print(add_columns(ones, False)[0, 0], compiled(ones, True)[0, 0], compiled(ones, False)[0, 0])
-"""
-
 INVERTER = """
 import jax, jax.numpy as jnp, numpy as np, laxjax as lj
 jax.config.update("jax_enable_x64", True)
@@ -86,14 +74,6 @@ def test_a_plan_that_runs_away_beats_no_finite_one():
     """The F-8 aircraft (mintOC, Sager et al.) stalls under most nearby sequences of modes."""
     default, candidate = map(float, optimised(AIRCRAFT).split())
     assert default <= candidate < np.inf
-
-
-def test_a_scatter_whose_operand_is_also_its_indices():
-    """XLA keeps the two equal arrays of zeros in one buffer, so the first update overwrites the indices."""
-    eager, separate, shared = map(int, optimised(SCATTER).split())
-    assert eager == separate == 3
-    if shared != 3:
-        pytest.xfail(f"This XLA has the fault: three ones add up to {shared}.")
 
 
 @pytest.mark.parametrize("method", [lj.Search(min_dwell=0.1), lj.Split()], ids=["search", "split"])

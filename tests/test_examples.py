@@ -72,8 +72,10 @@ def test_unit_commitment(run):
         power <= on @ np.diag([300, 160, 90]),
         cp.sum(power, 1) == demand,
     ]
-    optimum = cp.Problem(cp.Minimize(cost), rules).solve(solver=cp.HIGHS)
-    assert run("unit_commitment")(r"a cost of #\. .* proved optimal") == pytest.approx([optimum], rel=1e-4)
+    # The middle plant runs for at least two steps, and the peaking one for its one.
+    least_up = [on[1:, 1] >= on[:-1, 1] - cp.hstack([0, on[:-2, 1]])]
+    optima = [cp.Problem(cp.Minimize(cost), rules + more).solve(solver=cp.HIGHS) for more in ([], least_up)]
+    assert run("unit_commitment")(r"a cost of #\. .* proved optimal") == pytest.approx(optima, rel=1e-4)
 
 
 def test_inverter(run):
@@ -87,7 +89,8 @@ def test_reachable_set(run):
 
 
 def test_gallery(run):
-    assert abs(run("gallery", "minimum_fuel")("differs by #").item()) < 0.02
+    printed = run("gallery", "minimum_fuel")
+    assert abs(printed("differs by #").item()) < 0.02 and printed(r"Plan\(ok=\w+, cost=#").size == 1
 
 
 def test_gear_design(run):
@@ -106,7 +109,9 @@ def test_learned_cost(run):
 
 
 def test_neural_value(run):
-    assert (run("neural_value")("error: value #%") < 100).tolist() == [True] * 2
+    alone, with_gradients = run("neural_value")("error: value #%, gradient #%")
+    # The example's claim: with as few states, the gradients at least halve both errors.
+    assert (with_gradients < alone / 2).all()
 
 
 def test_paper(run):

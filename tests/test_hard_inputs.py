@@ -313,6 +313,16 @@ def test_program_size_does_not_grow(bend):
     assert size(2000, 4096) < 1.2 * size(20, 256)
 
 
+def test_a_plan_compiles_no_more_for_a_longer_horizon():
+    def loops(steps):
+        problem, method = base(steps), lj.Search(min_dwell=3 / steps)
+        plan = jax.jit(lambda x0: lj.synthesize(problem, lj.solve(problem, x0), method))
+        return plan.lower(0.52).as_text().count("stablehlo.while")
+
+    # Loops take most of the time to compile. Raise this budget only with a measurement.
+    assert loops(400) <= loops(20) <= 0, (loops(400), loops(20))
+
+
 @pytest.mark.parametrize(
     ("call", "error", "text"),
     [

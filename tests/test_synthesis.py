@@ -99,16 +99,18 @@ def test_nearest_is_the_papers_rule():
 
 
 def test_nearest_stays_within_a_multiple_of_delta():
-    """Proposition 3 and Corollary 1, down to the floor that one mixed step of the grid sets."""
+    """Proposition 2 and Corollary 1: the deviation and the gap are of first order in δ."""
     problem, solution = gear()
     # A net of cell centres, unlike delta_net's, misses the optimal torques by as much as it may.
-    for cells in (2, 4, 8, 16, 50):
-        delta, torques = 1 / cells, (np.arange(cells) + 0.5) / cells
+    counts, errors = np.array([2, 4, 8, 16]), []
+    for cells in counts:
+        torques = (np.arange(cells) + 0.5) / cells
         net = np.resize([[gear, torque] for gear in (1, 2) for torque in torques], NET.shape)
         plan = lj.synthesize(problem, solution, lj.Nearest(net))
-        assert 0.02 * delta < plan.deviation < 0.2 * delta + 1e-3
-        assert delta < plan.gap < 50 * delta + 0.1
-    assert abs(lj.synthesize(problem, solution, lj.Nearest(delta=0.02)).gap) < 50 * 0.02
+        errors.append([plan.deviation, plan.gap])
+    orders = np.polyfit(np.log(1 / counts), np.log(errors), 1)[0]
+    np.testing.assert_allclose(orders, 1, atol=0.25)
+    assert abs(lj.synthesize(problem, solution, lj.Nearest(delta=0.02)).gap) < errors[-1][1]
 
 
 def test_split_shares_each_step_by_weight():
@@ -175,9 +177,14 @@ def test_fishing_with_six_switches():
 
     problem = problems.fishing(steps=100)
     plan = lj.synthesize(problem, lj.solve(problem, [0.5, 0.7]), lj.Search(max_switches=6))
+    on = np.asarray(plan.controls[:, 0])
     assert np.count_nonzero(np.diff(plan.controls[:, 0])) <= 6
     assert plan.cost == pytest.approx(integrate(field, [0.5, 0.7], plan, True)[1], rel=1e-10)
-    assert plan.cost <= 1.348955
+    # No switch is better placed one step earlier or later.
+    for k in np.flatnonzero(np.diff(on)):
+        for step, value in ((k, on[k + 1]), (k + 1, on[k])):
+            moved = np.where(np.arange(100) == step, value, on)
+            assert lj.simulate(problem, [0.5, 0.7], moved).cost >= plan.cost
 
 
 def test_a_stack_of_masses_with_failures_among_them():

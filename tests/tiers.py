@@ -1,9 +1,8 @@
-"""Which tests run when. Compiling dominates, so each entry is a file or a test that compiles for long.
+"""The tests that compile for long. CI runs them, and plain `pytest` leaves them out.
 
-An entry matches every test whose id contains it. Plain `pytest` runs those that match none.
+An entry matches every test whose id contains it.
 """
 
-#: CI runs these too.
 SLOW = (
     *(f"test_{name}.py" for name in ("batching", "compatibility", "compiler_faults", "dwell", "examples")),
     *(f"test_{name}.py" for name in ("features", "generated", "hard_inputs", "nonlinear", "platforms")),
@@ -20,40 +19,17 @@ SLOW = (
     "test_every_number_in_both_modes",
     "test_a_controller_slides_along_a_forecast",
     "test_a_finite_plan_has_the_derivative",
-)
-
-#: These do not fit CI's half hour. Run them before a release.
-LONG = (
-    "test_plans_where_all_sizes_are_three",
-    "test_plans_whose_rivals_turn_nan",
+    *(f"test_{name}.py" for name in ("data", "lapack", "unattended")),
     "test_the_hessian_of_solves_in_a_scan[plan]",
-    *(f"none_is_refused[{name}]" for name in ("sphere-refined", "convoy-float32")),
-    *(f"with_the_textbook[{name}]" for name in ("mixed", "switching", "interlock", "battery", "outages")),
-    *(f"test_one_step_towards_a_target[{name}]" for name in ("concave", "norm", "sphere")),
-    *(f"weights_that_nearly_vanish[{name}" for name in ("ball-norm", "nonlinear")),
-    "test_two_hosts",
-    "in_all_the_weights[implicit]",
-    "test_solve_batch_uses_the_devices",
-    "test_a_plan_that_runs_away",
-    "test_a_diffrax_solve",
-    "in_blocks_as_on_an_accelerator[masses",
-    "test_one_wide_batch",
-    "test_mixed_groups_feasibility",
-    "test_trajectory_follows_a_kink",
-    *(f"those_of_the_circle[{start}-free_heading" for start in ("z0", "z1")),
-    *(f"test_agrees_with_clarabel[family{number}" for number in (2, 3)),
-    "gradients_match_ipopt[steering",
     *(f"exact_proves_it[{name}]" for name in ("unit_commitment", "heat_pump", "float_switch")),
     *(f"on_other_grids[{steps}-" for steps in (50, 100)),
     "test_relaxed_values_bound_the_optimum[inverter]",
     "test_fishing_with_six_switches",
     "test_hold_converges_where_nearest_does_not",
-    "test_thrust_between_two_levels",
-    "test_a_control_inside_a_sphere",
-    "test_independent_simplices_are_rounded",
-    "test_three_switches_on_three_steps",
     "test_a_locally_infeasible_solve_names_the_miss",
-    "keeps_its_digits_on_cuda[vehicle]",
     "with_the_outside_solver[furnace",
     "the_solve_that_remains[2]",
+    "test_limits_hold_up_to_the_stop_of_the_plan[Search]",
+    "test_a_plan_is_solved_with_the_solver_that_is_given",
+    *(f"test_joules_lend_kelvin_no_slack[{name}]" for name in ("product", "polytope")),
 )
