@@ -17,7 +17,7 @@ from peers.reference import reference, solved
 from peers.tuning import MOST_STATES
 
 import laxjax as lj
-from laxjax.closed_loop import _shifted, _stored
+from laxjax.closed_loop.memory import shifted, stored
 
 from .throughput import best_of, label
 
@@ -38,7 +38,7 @@ _LOOP_HEADER = (
 
 def _closed_loop(case: Case, solve: Callable, steps: int) -> list[tuple[np.ndarray, lj.Solution]]:
     """Each state reached, with the warm start that a `Controller` would make for it."""
-    shift = jax.jit(lambda solution: _shifted(_stored(solution), solution.times))
+    shift = jax.jit(lambda solution: shifted(stored(solution), solution.times))
     x, limits, visited = np.asarray(lj.problems.initial_state(case.name), float), model_of(case).limits, []
     for disturbance in np.random.default_rng(0).uniform(0.9, 1.1, (steps, len(x))):
         solution = solve(x)
@@ -91,7 +91,7 @@ def single_solves(case: Case, count: int, steps: int) -> tuple[Timing, np.ndarra
     starts = {
         "cold": (*cold, [(x,) for x, _ in visited]),
         "warm": (*warm, visited),
-        "already solved": (*warm, [(x, _stored(cold[0](x))) for x, _ in visited]),
+        "already solved": (*warm, [(x, stored(cold[0](x))) for x, _ in visited]),
     }
     timers = [
         timer for run, _, calls in starts.values() for timer in (_one_by_one(run, calls), scanned(calls))
