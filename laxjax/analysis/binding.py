@@ -21,7 +21,7 @@ from ..problem.schemes import Discrete
 from ..problem.series import check_lengths, present_rows, series_in
 from ..problem.tables import as_array, by_name, is_table
 from ..problem.terms import Constraint, Cost, Norm
-from ..sets import Box
+from ..sets import Box, factors
 from .changes import folded
 from .integers import unwrapped
 from .model import Changes, Model, TracedConstraint, TracedNorm
@@ -135,13 +135,23 @@ def _change_of_state(dynamics: Callable) -> Callable:
     return lambda p, t, x, u: dynamics(p, t, x, u) - x
 
 
+def _some_control(model: Model) -> Numbers:
+    parts, lower = factors(model.controls), model.control_bounds()[0]
+    starts = np.cumsum([0, *(part.dim for part in parts)])
+    points = [
+        lower[start : start + 1] if isinstance(part, Box) else part.sample(1)[0]
+        for part, start in zip(parts, starts, strict=False)
+    ]
+    return cast(namespace(points).concatenate(points), lower.dtype)
+
+
 def _changes(problem: Problem, model: Model, binder: "_Binder") -> Changes:
     resumed = problem.previous_control is not None
     # Any control stands in for a missing one, as long as the functions are finite at it.
     previous = cast(problem.previous_control, binder.dtype) if resumed else model.control_bounds()[0]
     constraints = binder.constraints(problem.change_constraints, "change_constraints")
     cost, norms = binder.cost(problem.change_cost, "change_cost")
-    return folded(Changes(cost, norms, constraints, previous, np.array(resumed)))
+    return folded(Changes(cost, norms, constraints, previous, np.array(resumed), _some_control(model)))
 
 
 def _indexable(tree: Any, dtype: Any) -> Any:

@@ -66,6 +66,8 @@ class Changes(eqx.Module):
     #: The control before the horizon, and whether there is one. Without it the first step is free.
     previous: Numbers
     resumed: Numbers
+    #: Some control of the set.
+    reference: Numbers
 
     def total(self, t: Scalar, before: Control, u: Control) -> Scalar:
         return _total(self.cost, self.norms, t, before, u) + penalty(self.constraints, t, before, u)

@@ -3,7 +3,7 @@
 from ...analysis.model import Model
 from ...analysis.structure import Structure
 from .base import Node, StepView, Term
-from .changes import ChangeMeans, ChangeTable
+from .changes import ChangeMeans, ChangeTables, alike_tables
 from .ends import Boundary, Duration, Ending, WorstStop
 from .hull import ModeHull
 from .path import InputBounds, MixedConstraints, StateConstraints
@@ -21,7 +21,7 @@ def terms_of(model: Model, structure: Structure) -> list[Term]:
         terms.append(MixedConstraints(model, structure))
         terms += [ModeHull(model, structure, hull) for hull in structure.mixed.hulls]
     if structure.changes is not None:
-        terms += [ChangeTable(model, structure, table) for table in structure.changes.tables]
+        terms += [ChangeTables(model, structure, tables) for tables in alike_tables(model, structure)]
         terms.append(ChangeMeans(model, structure))
     if model.stop == "worst":
         # It takes over the cost of all the others.

@@ -1,8 +1,9 @@
 """Costs and constraints on a change of control. The state remembers what they need of the last step."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from ...analysis.changes import Table
 from ...analysis.model import Changes, Model
 from ...analysis.structure import Structure
 from ...analysis.switches import switches
-from ...backend.arrays import Numbers, with_entries
+from ...backend.arrays import Numbers, namespace, with_entries
+from ...sets import Product, Set, factors
 from ...sets.modes import in_every_mode, mode_count, mode_number
 from ..availability import meets
 from ..qp import NONNEGATIVE, Row, Variable
@@ -29,8 +31,7 @@ class _ChangeTerm(Term):
 
     def reference(self) -> Float[Array, " m"]:
         """Each term is one summand of the cost, so the components of the others are held at this control."""
-        stated = self.model.stated
-        return jax.lax.stop_gradient(stated.controls.project(jnp.asarray(stated.control_bounds()[0])))
+        return jax.lax.stop_gradient(jnp.asarray(self.changes().reference))
 
     def counts(self, node: Node) -> Array:
         return ~node.is_first | self.changes().resumed
@@ -42,86 +43,126 @@ class _ChangeTerm(Term):
         ).all()
 
 
-class ChangeTable(_ChangeTerm):
+class _Device(NamedTuple):
+    """The numbers of one table. Its `set` has the components `owned` of the control."""
+
+    set: Set
+    owned: Numbers
+    #: For each component of the control, its place among those, or -1 if the table does not price it.
+    places: Numbers
+    #: For each constraint that forbids some of its changes: the outputs that do, and their set.
+    forbids: tuple[tuple[Numbers, Set], ...]
+
+    def placed(self, own: Array, others: Float[Array, " m"]) -> Float[Array, " m"]:
+        return jnp.where(self.places >= 0, own[self.places], others)
+
+
+def alike_tables(model: Model, structure: Structure) -> list[tuple[Table, ...]]:
+    """Runs of tables that differ only in their numbers."""
+    assert structure.changes is not None
+    parts = factors(model.stated.controls)
+
+    def form(table: Table) -> tuple:
+        leaves, tree = jax.tree.flatten([parts[j] for j in table.factors])
+        forbids = [(index, len(outputs)) for index, outputs in table.forbids]
+        return tree, list(map(np.shape, leaves)), table.stepwise, forbids
+
+    return [tuple(run) for _, run in itertools.groupby(structure.changes.tables, form)]
+
+
+class ChangeTables(_ChangeTerm):
     """`Σ_ij π_ij cost(mode i, mode j)`, where the margins of `π >= 0` are the modes' weights on the steps.
 
     That is the cost of transporting the one mixture to the other, and a forbidden change has `π_ij = 0`. The
-    first row and column of `π` follow from its margins, and the first weight from the others.
+    first row and column of `π` follow from its margins, and the first weight from the others. Each of the
+    `tables` has its own `π`. They are alike, so they are traced once, however many there are.
     """
 
-    def __init__(self, model: Model, structure: Structure, table: Table):
+    def __init__(self, model: Model, structure: Structure, tables: tuple[Table, ...]):
         super().__init__(model, structure)
-        self.table = table
-        self.set = table.set_in(model.stated.controls)
-        self.owned = structure.controls.indices(table.factors)
-        self.modes = mode_count(self.set)
-        self.memory_size = self.signal_size = self.modes - 1
-        self.variables = (Variable.BOUNDED,) * (self.modes - 1) ** 2
+        self.tables = tables
+        self.modes = mode_count(tables[0].set_in(model.stated.controls))
+        self.memory_size = self.signal_size = len(tables) * (self.modes - 1)
+        self.variables = (Variable.BOUNDED,) * (len(tables) * (self.modes - 1) ** 2)
 
-    def _membership(self, u: Array) -> Array:
-        return (jnp.arange(1, self.modes) == mode_number(self.set, u[self.owned])).astype(u.dtype)
+    @functools.cached_property
+    def _devices(self) -> _Device:
+        """Stacked."""
+        controls, constraints = self.model.stated.controls, self.changes().constraints
+        parts = factors(controls)
+
+        def device(table: Table) -> _Device:
+            owned, places = self.structure.controls.indices(table.factors), np.full(controls.dim, -1)
+            places[list(table.components)] = np.searchsorted(owned, table.components)
+            forbids = [(np.array(own), constraints[index].set_of(own)[0]) for index, own in table.forbids]
+            return _Device(Product(*(parts[j] for j in table.factors)), owned, places, tuple(forbids))
+
+        return jax.tree.map(lambda *own: namespace(own).stack(own), *map(device, self.tables))
 
     def first_memory(self, x0: Array) -> Array:
-        """On the first step every row of the table is priced as `previous`, so any weights serve."""
-        return jnp.full(self.modes - 1, 1 / self.modes, x0.dtype)
+        """On the first step every row of a table is priced as `previous`, so any weights serve."""
+        return jnp.full(self.memory_size, 1 / self.modes, x0.dtype)
 
     def signals(self, model: Model, t: Array, x: Array, u: Array) -> Array:
-        return self._membership(model.real(u))
+        real = model.real(u)
+        modes = jax.vmap(lambda device: mode_number(device.set, real[device.owned]))(self._devices)
+        return (jnp.arange(1, self.modes)[None] == modes[:, None]).astype(u.dtype).reshape(-1)
 
-    def _placed(self, points: Float[Array, "modes own"]) -> Float[Array, "modes m"]:
-        columns = np.searchsorted(self.owned, self.table.components)
-        return jax.vmap(lambda own: with_entries(self.reference(), self.table.components, own[columns]))(
-            points
-        )
-
-    def _points(self, share: float) -> Float[Array, "modes m"]:
+    def _points(self, device: _Device, share: float) -> Float[Array, "modes m"]:
         """A control in each mode, this share of the way along its range."""
-        first, last = (in_every_mode(self.set, side) for side in self.set.bounds())
-        if not self.table.stepwise:
-            return self._placed(first)
-        return self._placed(jnp.where(first == last, first, (1 - share) * first + share * last))
+        lower, upper = device.set.bounds()
+        points = in_every_mode(device.set, lower)
+        if self.tables[0].stepwise:
+            last = in_every_mode(device.set, upper)
+            points = jnp.where(points == last, points, (1 - share) * points + share * last)
+        return jax.vmap(device.placed, (0, None))(points, self.reference())
 
-    def _prices(self, node: Node) -> tuple[Array, Array]:
+    def _prices(self, node: Node, device: _Device) -> tuple[Array, Array]:
         """The cost of each change, and whether it is forbidden."""
-        changes, reference, afters = self.changes(node.model), self.reference(), self._points(0.5)
-        own = np.array(self.table.components)
-        given = with_entries(reference, self.table.components, jnp.asarray(changes.previous)[own])
+        changes, reference, afters = self.changes(node.model), self.reference(), self._points(device, 0.5)
+        given = jnp.where(device.places >= 0, changes.previous, reference)
         befores = jnp.where(node.is_first, given[None], afters)
         costs = _on_pairs(lambda b, u: changes.cost(node.t, b, u), befores, afters)
         forbidden = jnp.isposinf(costs)
-        for index, outputs in self.table.forbids:
-            item = changes.constraints[index]
-            values = _on_pairs(functools.partial(item.fn, node.t), befores, afters)
-            met = meets(item.set_of(outputs)[0], values[:, :, np.array(outputs)].reshape(-1, len(outputs)))
+        for (index, _), (outputs, allowed) in zip(self.tables[0].forbids, device.forbids, strict=True):
+            values = _on_pairs(functools.partial(changes.constraints[index].fn, node.t), befores, afters)
+            met = meets(allowed, values[:, :, outputs].reshape(-1, len(outputs)))
             forbidden = forbidden | ~met.reshape(costs.shape)
         return jnp.where(forbidden, 0, costs - changes.cost(node.t, reference, reference)), forbidden
 
     def on_step(self, node: Node, step: StepView, rows: RowBuilder, cost: Array) -> tuple[Array, Array]:
-        inner = rows.take(len(self.variables)).reshape(self.modes - 1, self.modes - 1)
-        left, top = node.memory - inner.sum(1), step.means - inner.sum(0)
-        corner = 1 - node.memory.sum() - top.sum()
-        joint = jnp.block([[corner[None, None], top[None]], [left[:, None], inner]])
+        shape = (len(self.tables), self.modes - 1)
+        inner = rows.take(len(self.variables)).reshape(*shape, self.modes - 1)
+        joint = jax.vmap(_with_margins)(inner, node.memory.reshape(shape), step.means.reshape(shape))
         rows.add(joint.reshape(-1), NONNEGATIVE, Row.DOMAIN)
-        prices, forbidden = self._prices(node)
-        on = self.counts(node)
-        rows.add(
-            -jnp.where(forbidden, joint, 0).sum()[None], NONNEGATIVE, Row.CONSTRAINT, on & forbidden.any()
-        )
+        prices, forbidden = jax.vmap(functools.partial(self._prices, node))(self._devices)
+        on, misplaced = self.counts(node), jnp.where(forbidden, joint, 0).sum((1, 2))
+        rows.add(-misplaced, NONNEGATIVE, Row.CONSTRAINT, on & forbidden.any((1, 2)))
         return cost + jnp.where(on, (prices * joint).sum(), 0), step.means - node.memory
 
     def is_relaxation(self) -> Numbers:
         """A stepwise cost must not jump within a mode."""
-        if not self.table.stepwise:
+        if not self.tables[0].stepwise:
             return True
-        points = jnp.concatenate([self._points(share) for share in (0.5, 0, 1)])
 
-        def constant_in_modes(changes: Changes, t: Array) -> Array:
+        def constant_in_modes(device: _Device, changes: Changes, t: Array) -> Array:
+            points = jnp.concatenate([self._points(device, share) for share in (0.5, 0, 1)])
             costs, values = _on_pairs(lambda b, u: switches(changes.cost, (t, b, u))[:2], points, points)
             costs, values = (a.reshape(3, self.modes, 3, self.modes, -1) for a in (costs, values))
             crossed = (values.min((0, 2)) < 0) & (values.max((0, 2)) > 0)
             return (costs == costs[:1, :, :1]).all() & ~crossed.any()
 
-        return self.on_every_step(constant_in_modes)
+        def holds(device: _Device) -> Array:
+            return self.on_every_step(functools.partial(constant_in_modes, device))
+
+        return jax.vmap(holds)(self._devices).all()
+
+
+def _with_margins(inner: Array, before: Array, after: Array) -> Float[Array, "modes modes"]:
+    """The whole of `π`, from all but its first row and column, and the weights of all but the first mode."""
+    left, top = before - inner.sum(1), after - inner.sum(0)
+    corner = 1 - before.sum() - top.sum()
+    return jnp.block([[corner[None, None], top[None]], [left[:, None], inner]])
 
 
 def _on_pairs(function: Callable[[Array, Array], Any], befores: Array, afters: Array) -> Any:
