@@ -5,6 +5,7 @@ Prints the tables of docs/accuracy.md and the seeds of all that is not right. Ex
 
 import argparse
 import gc
+import os
 import sys
 
 import jax
@@ -43,6 +44,8 @@ def main() -> int:
         parser.error("--count must be at least 1")
     if args.as_accelerator:
         tiles._tile_by_tile = tiles._all_at_once
+        # What is compiled now is not what the source says, so it must not be kept.
+        os.environ["LAXJAX_CACHE"] = "0"
     jax.config.update("jax_enable_x64", True)
     # Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
     gc.set_threshold(200_000, 50, 100)

@@ -20,6 +20,7 @@ from .solving.solution import Solution
 from .solving.starting import Guess
 from .solving.value_function import feedback, value_function
 from .synthesis import Dwell, Exact, Nearest, Plan, Search, Split, SumUp, synthesize
+from .synthesis.entry import plan
 
 __all__ = [
     "ADMM",
@@ -58,6 +59,7 @@ __all__ = [
     "hamiltonian",
     "lagrangian",
     "multistart",
+    "plan",
     "problems",
     "simulate",
     "solve",

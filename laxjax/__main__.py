@@ -2,11 +2,9 @@
 
 import argparse
 import gc
-import os
 import sys
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -86,22 +84,6 @@ def _run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _keep_compilations() -> None:
-    """Turns on JAX's persistent cache, in the user's cache folder unless it has been given another."""
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "laxjax")
-        try:
-            # Whoever can write there can run code as this user.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
-                return
-            folder.chmod(0o700)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
@@ -113,8 +95,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    # These settings are the whole process's, so a program that calls `main` keeps its own.
-    _keep_compilations()
     # Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
     gc.disable()
     status = main()

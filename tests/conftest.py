@@ -19,6 +19,20 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """The workers of one run share their compiled code, and leave the user's folder alone."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["LAXJAX_CACHE"] = str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
+
+
+@pytest.fixture(autouse=True)
+def _no_cache_for_patched_code(request):
+    """An entry's name covers the source as it is on disk."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setenv("LAXJAX_CACHE", "0")
+
+
 @pytest.fixture(autouse=True)
 def _small_heap():
     """`jax.checking_leaks` collects garbage at every trace; this spares it the earlier tests."""

@@ -1,8 +1,7 @@
-import jax
 import matplotlib
 import pytest
 
-from laxjax.__main__ import _keep_compilations, main
+from laxjax.__main__ import main
 from laxjax.problems import CATALOGUE
 
 matplotlib.use("Agg")
@@ -49,13 +48,3 @@ def test_bad_arguments_end_with_a_message(capsys, arguments, text):
     with pytest.raises(SystemExit, match="2"):
         main(arguments.split())
     assert text in capsys.readouterr().err
-
-
-def test_the_cache_folder_is_private(monkeypatch, tmp_path):
-    settings, folder = {}, tmp_path / "laxjax"
-    folder.mkdir()
-    folder.chmod(0o777)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    _keep_compilations()
-    assert settings["jax_compilation_cache_dir"] == str(folder) and folder.stat().st_mode & 0o077 == 0

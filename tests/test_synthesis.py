@@ -113,6 +113,19 @@ def test_nearest_stays_within_a_multiple_of_delta():
     assert abs(lj.synthesize(problem, solution, lj.Nearest(delta=0.02)).gap) < errors[-1][1]
 
 
+def test_plan_is_solve_and_synthesize_in_one_call():
+    problem, solution = gear()
+    for method in (None, lj.SumUp(max_switches=1)):
+        found = lj.plan(problem, solution.states[0], None, method)
+        np.testing.assert_allclose(
+            found.controls, lj.synthesize(problem, solution, method).controls, atol=1e-9
+        )
+    with pytest.warns(RuntimeWarning, match="MAX_STEPS"):
+        assert not lj.plan(
+            problem, solution.states[0], None, lj.SumUp(), solver=lj.ADMM(max_steps=1)
+        ).feasible
+
+
 def test_split_shares_each_step_by_weight():
     problem, solution = gear()
     plan = lj.synthesize(problem, solution, lj.Split())

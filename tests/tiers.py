@@ -19,7 +19,7 @@ SLOW = (
     "test_every_number_in_both_modes",
     "test_a_controller_slides_along_a_forecast",
     "test_a_finite_plan_has_the_derivative",
-    *(f"test_{name}.py" for name in ("data", "lapack", "unattended")),
+    *(f"test_{name}.py" for name in ("data", "executables", "lapack", "unattended")),
     "test_the_hessian_of_solves_in_a_scan[plan]",
     *(f"exact_proves_it[{name}]" for name in ("unit_commitment", "heat_pump", "float_switch")),
     *(f"on_other_grids[{steps}-" for steps in (50, 100)),

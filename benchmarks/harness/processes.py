@@ -34,7 +34,8 @@ def _run(call: bytes, cores: int) -> Any:
             [sys.executable, "-m", "harness.worker", result.name, *chosen],
             input=call,
             cwd=Path(__file__).parents[1],
-            env=os.environ | {"JAX_ENABLE_X64": "1"},
+            # Times to compile are from cold.
+            env=os.environ | {"JAX_ENABLE_X64": "1", "LAXJAX_CACHE": "0"},
             check=True,
         )
         return pickle.load(result)

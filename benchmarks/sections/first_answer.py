@@ -17,7 +17,7 @@ PACKAGES = ()
 def command_line() -> list[float]:
     """With an empty cache, and again."""
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        environment = os.environ | {"LAXJAX_CACHE": cache}
         command = [sys.executable, "-m", "laxjax", "gear"]
         return [
             timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))[1]

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..backend.arrays import precise, with_entries
+from ..backend.staging import light
 from ..sets import Box, Finite, Product, Set, factors
 from ..sets.modes import discrete_components, in_every_mode, is_made_of_boxes, mode_count, mode_number
 from .masks import any_along, varying
@@ -234,7 +235,7 @@ def cell_controls(controls: Set, kinked: Sequence[Kinked], dtype: np.dtype) -> S
     return Product(*parts)
 
 
-@eqx.filter_jit
+@functools.partial(light, static=["kinked"])
 @precise
 def cut(functions: list[Traced], kinked: tuple[Kinked, ...], controls: Set, times: Array, x: Array) -> Pieces:
     """The cells on every step. Any state `x` serves, since no kink depends on it."""

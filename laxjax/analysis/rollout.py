@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import nan_aware_max, precise
+from ..backend.executables import compiled
 from .allowances import ByConstraint, Outside, allowances_along, outside
 from .misses import worst_misses
 from .model import Model, penalty
@@ -90,7 +91,7 @@ def _before(values: Array, accumulate: Any) -> Array:
     return jnp.pad(accumulate(values), (1, 0))
 
 
-@jax.jit
+@compiled
 @precise
 def rollout(
     model: Model,

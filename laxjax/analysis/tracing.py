@@ -249,6 +249,10 @@ def _is_plain(source: Any) -> bool:
     )
 
 
+class _Identity(int):
+    """An address, which means nothing to another process."""
+
+
 def _key(value: Any) -> Hashable:
     """Equal only for interchangeable values: by content where that is possible, else by identity."""
     if isinstance(value, dict):
@@ -264,5 +268,5 @@ def _key(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:
-        return Keyed(id(value), value)
+        return Keyed(_Identity(id(value)), value)
     return value

@@ -3,18 +3,17 @@
 Under a trace it is JAX's own. The work between two conditions belongs in jitted functions.
 """
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 from .arrays import either, is_concrete
+from .executables import compiled
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,24 +23,9 @@ if jaxlib.__version__.startswith("0.10."):  # A later XLA has no such choice.
     _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
-def is_eager() -> bool:
-    """Whether no transformation is tracing the call."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state == get_opaque_trace_state()
-
-
 def light(function: F, static: Sequence[str] = ()) -> F:
     """`jit`, for work that takes far longer to compile than to run. An eager call does not optimise it."""
-    traced, quick = (
-        jax.jit(function, static_argnames=static, compiler_options=own) for own in (None, _QUICK)
-    )
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return (quick if is_eager() and jax.default_backend() == "cpu" else traced)(*args, **kwargs)
-
-    return cast(F, call)
+    return compiled(function, static, _QUICK)
 
 
 def when(condition: Array | bool, compute: Callable[[], T], otherwise: T) -> T:

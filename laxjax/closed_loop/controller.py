@@ -21,7 +21,6 @@ from ..problem import Problem
 from ..problem.series import rows_from, series_in
 from ..problem.tables import by_name
 from ..relaxation.stage import Stage
-from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from ..solving.entry import DEFAULT_SOLVER, prepare
@@ -30,7 +29,7 @@ from ..solving.pipeline import solution_of
 from ..solving.request import Request
 from ..solving.solution import Solution
 from ..synthesis import Plan, Search, SumUp
-from ..synthesis.entry import method_after, plan_for
+from ..synthesis.entry import method_after, plan_for, solver_of_plans
 from ..synthesis.plan import Method
 from ..synthesis.sum_up import Limited
 from ..synthesis.switching import SwitchLimits
@@ -82,12 +81,6 @@ def _with_limits(method: Method, limits: SwitchLimits | None) -> Method:
 def _undifferentiated(tree: Any) -> Any:
     """Numbers that are known stay so, for the analysis to read."""
     return jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else lax.stop_gradient(leaf), tree)
-
-
-def _solver_of_plans(solver: Solver, dtype: Any) -> Solver:
-    """Continuous controls must meet the constraints, however loosely the relaxation is solved."""
-    is_tighter = solver.is_second_order and solver.tolerance(dtype) < DEFAULT_SOLVER.tolerance(dtype)
-    return ADMM(solver.tol) if is_tighter else DEFAULT_SOLVER
 
 
 def _dated(result: Any, now: Array) -> Any:
@@ -265,7 +258,7 @@ class Controller:
         )
         request = dataclasses.replace(_following(request, memory.control, has_run), wanted=lasts & is_valid)
         stage, solution = request.stage, solution_of(request)
-        plan = plan_for(stage, solution, _with_limits(method, limits), _solver_of_plans(self.solver, dtype))
+        plan = plan_for(stage, solution, _with_limits(method, limits), solver_of_plans(self.solver, dtype))
 
         planned = self._recovered(stage, limits, solution, plan)
         last_plan = (memory.plan_times, memory.plan_controls)

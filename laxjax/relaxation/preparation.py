@@ -11,6 +11,7 @@ from ..analysis.pieces import cut
 from ..analysis.roles import piecewise_functions
 from ..analysis.structure import find_structure
 from ..backend.arrays import Numbers, precise, require
+from ..backend.executables import compiled
 from ..backend.sizes import MAX_EXPANSION_ENTRIES, check_size
 from . import availability
 from .availability import Availability
@@ -32,7 +33,7 @@ def _expansion_size(stage: Stage) -> int:
     return stage.steps * variables * (variables + evaluations * (len(stage.x0) + 1))
 
 
-@jax.jit
+@compiled
 @precise
 def _availability(stage: Stage) -> tuple[Array, Array]:
     stage = jax.lax.stop_gradient(stage)

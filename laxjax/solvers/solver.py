@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..backend.executables import compiled
 from ..backend.fusion import kernel
 from ..backend.lanes import apply, grand_total, lane_count, peak, widen
 from ..backend.tiles import run_in_lanes
@@ -69,7 +70,7 @@ class Solver(eqx.Module):
     def run(self, task: Task) -> Result: ...
 
 
-@jax.jit
+@compiled
 def solve_program(
     solver: Solver, program: QuadraticProgram, start: Start, tol: Array | None = None
 ) -> Result:

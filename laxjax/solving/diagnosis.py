@@ -16,7 +16,8 @@ from ..analysis.misses import Miss, constraint_names, listed, worst_misses
 from ..analysis.model import Model, TracedConstraint, hard
 from ..analysis.tracing import Traced, trace
 from ..backend.arrays import Numbers, is_concrete, precise, require
-from ..backend.staging import is_eager, light
+from ..backend.executables import is_eager
+from ..backend.staging import light
 from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
 from ..solvers.admm import ADMM

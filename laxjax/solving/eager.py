@@ -6,11 +6,11 @@ compiled.
 
 import dataclasses
 
-import jax
 from jaxtyping import Array
 
 from ..backend.arrays import Numbers, is_concrete
-from ..backend.staging import is_eager, light
+from ..backend.executables import compiled, is_eager
+from ..backend.staging import light
 from ..columns.copies import suits_copies
 from ..relaxation.expansion import expand
 from ..relaxation.qp import QuadraticProgram
@@ -45,7 +45,7 @@ def _as_one_program(request: Request) -> Solved:
     return _as_solved(request.stage, start, program.convex, solve_program(request.solver, program, start))
 
 
-_seed_alone, _optimised = jax.jit(seed_alone), jax.jit(best_of_starts)
+_seed_alone, _optimised = compiled(seed_alone), compiled(best_of_starts)
 
 
 def solved_eagerly(request: Request) -> Solved | None:

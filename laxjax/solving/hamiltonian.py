@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..analysis.binding import bind, cast
 from ..analysis.model import Model
 from ..backend.arrays import Numbers, as_floats, precise, require
+from ..backend.executables import compiled
 from ..problem import Constraint, Norm, Problem
 from ..problem.schemes import Discrete
 from ..relaxation.stage import Stage
@@ -65,7 +66,7 @@ def _optimum(request: Request) -> Array:
     return report(found, status, False)
 
 
-@jax.jit
+@compiled
 def _cheapest_vertex(stage: Stage, costate: Array) -> Array:
     """The optimum with no constraint, where the vertices are all there is to choose from."""
     model, zero = stage.model.at(0), jnp.zeros((), stage.x0.dtype)

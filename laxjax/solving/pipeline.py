@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend.arrays import precise
+from ..backend.executables import compiled
 from ..backend.staging import light
 from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
@@ -17,7 +18,7 @@ from ..solvers.records import Result
 from ..solvers.status import Status
 from . import reporting
 from .eager import solved_eagerly
-from .request import Request
+from .request import Request, with_plain_params
 from .rounding import spoils_value
 from .solution import Carried, Solution
 from .starts import Solved, best_of_starts, best_of_stops
@@ -62,10 +63,11 @@ def _value(stage: Stage, result: Result, refined: Array | None, unconverged: Arr
 
 @precise
 def value_and_status(request: Request) -> tuple[Array, Array]:
-    return _value_and_status(request, solved_eagerly(request))
+    plain = with_plain_params(request)
+    return _value_and_status(plain, solved_eagerly(plain))
 
 
-@jax.jit
+@compiled
 @precise
 def _value_and_status(request: Request, found: Solved | None) -> tuple[Array, Array]:
     result, refined, stage = _solved(request, found)
@@ -82,8 +84,11 @@ def _stop_node(stage: Stage, point: Point) -> Array | int:
 
 @precise
 def solution_of(request: Request) -> Solution:
-    found = solved_eagerly(request)
-    return (_whole_solution if found is None else _reported_solution)(request, found)
+    plain = with_plain_params(request)
+    found = solved_eagerly(plain)
+    solution = (_whole_solution if found is None else _reported_solution)(plain, found)
+    params = dataclasses.replace(request.params, leaves=solution.carried.params.leaves)
+    return dataclasses.replace(solution, carried=solution.carried._replace(params=params))
 
 
 @precise
@@ -134,4 +139,4 @@ def _solution(request: Request, found: Solved | None) -> Solution:
     )
 
 
-_whole_solution, _reported_solution = jax.jit(_solution), light(_solution)
+_whole_solution, _reported_solution = compiled(_solution), light(_solution)

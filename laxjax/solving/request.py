@@ -1,5 +1,6 @@
 """A call of `solve`, once it is checked and traced."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from ..backend.arrays import Numbers, all_finite
 from ..backend.staging import light
-from ..problem import Frozen
+from ..problem import Frozen, freeze
 from ..problem.series import is_series
 from ..relaxation.stage import Stage
 from ..solvers.solver import Solver
@@ -30,6 +31,13 @@ class Request(eqx.Module):
     rivals: tuple[Guess, ...] = ()
     #: False for an instance that only fills a batch, and is dismissed at once.
     wanted: Array | bool = True
+
+
+def with_plain_params(request: Request) -> Request:
+    """With the same numbers in a list, so that compiled code depends on none of the user's types."""
+    leaves = jax.tree.leaves(request.params.thaw(), is_leaf=is_series)
+    numbers = [leaf for leaf in leaves if freeze(leaf).leaves]
+    return dataclasses.replace(request, params=freeze(numbers))
 
 
 def _are_valid(params: Frozen) -> Array:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from ..analysis.allowances import allowances_along, outside
 from ..analysis.binding import bind, cast
 from ..analysis.model import Model
-from ..backend.arrays import as_floats, precise, require
+from ..backend.arrays import Numbers, as_floats, precise, require
+from ..backend.executables import compiled
 from ..derivatives.implicit import frozen_unless
 from ..problem import Problem
 from ..problem.schemes import Discrete
@@ -97,9 +98,9 @@ def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **optio
     return jnp.where(rest.ended & ~jnp.isnan(found), final, found)
 
 
-@jax.jit
+@compiled
 @precise
-def _first_control(model: Model, solution: Solution, owned: Array) -> Array:
+def _first_control(model: Model, solution: Solution, owned: Numbers) -> Array:
     """In each simplex in turn: the least violation, then the best Hamiltonian, then the nearest motion."""
     start, end, x = solution.times[0], solution.times[1], solution.states[0]
     mean, project = solution.controls[0], jax.vmap(model.controls.project)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..backend.executables import compiled
 from ..backend.staging import light, when
 from .beam import beam
 from .cost_to_go import Stance, cost_to_go
@@ -45,7 +46,7 @@ def _beam_searches(judge: Judge, table: ModeTable, width: int) -> Int[Array, "se
     )
 
 
-@functools.partial(jax.jit, static_argnames="width")
+@functools.partial(compiled, static=["width"])
 def _searched(judge: Judge, table: ModeTable, rounded: Trial, width: int) -> Trial:
     sequences = _beam_searches(judge, table, width)
     found = jax.vmap(lambda sequence: judge.trial(realise(judge.mixture, table, sequence)))(sequences)

@@ -1,4 +1,4 @@
-"""`synthesize`."""
+"""`synthesize`, and `plan`."""
 
 import dataclasses
 import functools
@@ -20,10 +20,13 @@ from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
 from ..sets import Set
+from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
-from ..solving.entry import DEFAULT_SOLVER, check_solver
+from ..solving.entry import DEFAULT_SOLVER, check_solver, prepare, report
+from ..solving.pipeline import solution_of
 from ..solving.solution import Solution
+from ..solving.starting import Guess
 from .admissible import unless_admissible
 from .held_modes import optimal_in_modes
 from .mixture import Mixture, as_mixture
@@ -121,6 +124,52 @@ def _synthesized(
 _synthesized_whole = jax.jit(_synthesized, static_argnames="roles")
 
 
+def _as_method(method: Any) -> Method:
+    if method is None:
+        return Search()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` is {method!r}. Pass Search(), Exact(), SumUp(), Nearest() or Split(), "
+            "with parentheses."
+        )
+    return method
+
+
+@precise
+def plan(
+    problem: Problem,
+    x0: Any,
+    params: Any = None,
+    method: Method | None = None,
+    *,
+    solver: Solver = DEFAULT_SOLVER,
+    guess: Guess | None = None,
+) -> Plan:
+    """Controls in the control set, by `solve` and `synthesize` in one call. Works under `jit` and `vmap`.
+
+    Args:
+        problem: The problem.
+        x0: The state at `problem.times[0]`.
+        params: Any pytree; the problem's functions receive it as `p`.
+        method: `Search()`, the default; `Exact()`, `SumUp()`, `Nearest()` or `Split()`.
+        solver: As for `solve`. A tolerance below the default also holds for the plan.
+        guess: As for `solve`.
+    """
+    method = _as_method(method)
+    request = prepare(problem, x0, params, solver, guess=guess)
+    solution, dtype = solution_of(request), request.stage.x0.dtype
+    found = plan_for(
+        request.stage, solution, method_after(method, problem, dtype), solver_of_plans(solver, dtype)
+    )
+    return report(found, solution.status, throw=False)
+
+
+def solver_of_plans(solver: Solver, dtype: Any) -> Solver:
+    """Continuous controls must meet the constraints, however loosely the relaxation is solved."""
+    is_tighter = solver.is_second_order and solver.tolerance(dtype) < DEFAULT_SOLVER.tolerance(dtype)
+    return ADMM(solver.tol) if is_tighter else DEFAULT_SOLVER
+
+
 @precise
 def synthesize(
     problem: Problem, solution: Solution, method: Method | None = None, *, solver: Solver = DEFAULT_SOLVER
@@ -135,12 +184,7 @@ def synthesize(
             tolerance above the default, those controls may miss the constraints.
     """
     check_solver(solver)
-    method = Search() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(
-            f"`method` is {method!r}. Pass Search(), Exact(), SumUp(), Nearest() or Split(), "
-            "with parentheses."
-        )
+    method = _as_method(method)
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` is a {type(solution).__name__}. Pass the result of `solve`.")
     needed = (

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..backend.arrays import precise
+from ..backend.executables import compiled
 from ..backend.lasting import LastingJVP
 from ..columns.held import held_in_modes
 from ..derivatives.implicit import along, optimal_point
@@ -43,7 +44,7 @@ def _solved(held: Stage, solver: Solver, trial: Trial, wanted: Array) -> Result:
     return optimise(held, solver, dataclasses.replace(begin(held, wanted, guess, None), fallbacks=None))
 
 
-@jax.jit
+@compiled
 def settled(judge: Judge, stage: Stage, solver: Solver, found: Findings) -> Findings:
     """Polishing draws its vertices in by steps, and so only comes near the optimum within curved modes."""
     modes, best = judge.mixture.modes, found.best

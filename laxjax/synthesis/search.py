@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.arrays import Numbers, is_concrete, require
+from ..backend.executables import compiled
 from ..backend.serial import one_by_one_on_cpu
 from ..backend.staging import light, when
 from ..relaxation.stage import Stage
@@ -134,7 +134,7 @@ def _with_candidates(judge: Judge, found: Findings, trials: Trial) -> tuple[Find
     return found, ~judge.is_within(found, FAR)
 
 
-@jax.jit
+@compiled
 def _polished(
     judge: Judge, restriction: Restriction, found: Findings, table: ModeTable, trials: Trial
 ) -> Findings:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import Numbers, as_floats, is_concrete, require
+from ..backend.staging import light
 from ..sets import Set
 from .dwell import Clocks, Dwell, Runs, as_dwells
 from .mixture import negligible
@@ -26,6 +27,7 @@ def as_limit(value: Any, name: str) -> Numbers | None:
     return number
 
 
+@light
 def contains(controls: Set, u: Array) -> Bool[Array, ""]:
     """Whether `u` lies in the set, to the rounding of single precision."""
     size = jnp.abs(jnp.stack(controls.bounds())).max(0)

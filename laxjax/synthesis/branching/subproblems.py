@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...backend.arrays import matrix_times
+from ...backend.executables import compiled
 from ...backend.staging import light
 from ...relaxation.availability import stand_ins
 from ...relaxation.qp import Point, Quadratic, QuadraticProgram
@@ -93,7 +94,7 @@ def _posed_alone(program: QuadraticProgram, usable: Array, wanted: Array) -> tup
     return _posed(program, usable[0], wanted[0])
 
 
-@jax.jit
+@compiled
 def _solved_together(root: Root, usable: Array, wanted: Array) -> Result:
     def solved(usable: Usable, wanted: Array) -> Result:
         if root.stage.structure.quadratic:

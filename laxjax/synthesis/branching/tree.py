@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...backend.arrays import either
+from ...backend.executables import compiled
 from ...backend.staging import light, repeat
 from ...relaxation.qp import QuadraticProgram
 from ...solvers.records import Result
@@ -217,7 +218,7 @@ def _grown(space: Space, tree: Tree, results: Result) -> Tree:
 
 
 # A tree with one lane is short, and one with many may run for long.
-_grown_briefly, _grown_at_length = light(_grown), jax.jit(_grown)
+_grown_briefly, _grown_at_length = light(_grown), compiled(_grown)
 
 
 def explored(space: Space, tree: Tree, watch: Callable[[Tree], None] | None = None) -> Tree:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...backend.executables import compiled
 from ..beam import fingerprint
 from ..history import History
 from ..judging import Findings, Judge
@@ -66,7 +67,7 @@ def _undominated(costs: Array, keys: Array) -> Array:
     return jnp.ones(len(costs), bool).at[order].set(~repeats)
 
 
-@functools.partial(jax.jit, static_argnames="paths")
+@functools.partial(compiled, static=["paths"])
 def by_paths(judge: Judge, restriction: Restriction, found: Findings, gap: float, paths: int) -> Findings:
     """A step has at most so many `paths`, once each has branched into every mode."""
     steps, cutoff = Steps(judge), judge.cutoff(found.best, gap)

@@ -1,0 +1,124 @@
+"""Compiles the steps of an eager call, and keeps them on disk, where a later process finds them untraced."""
+
+import collections
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from . import entries
+from .entries import Executable
+from .waiting import waiting_for
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# The most executables that stay in memory, under each setting of JAX.
+_MOST_LOADED = 1024
+
+
+def is_eager() -> bool:
+    """Whether no transformation is tracing the call."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
+
+
+@jax.tree_util.register_static
+class _Loaded:
+    def __init__(self) -> None:
+        self.by_call: collections.OrderedDict[Hashable, Executable] = collections.OrderedDict()
+
+
+@jax.jit
+def _loaded() -> _Loaded:
+    """JAX traces this anew when a setting changes and after `jax.clear_caches`, and so it starts empty."""
+    return _Loaded()
+
+
+def _signature(leaves: Sequence[Any]) -> tuple | None:
+    """The types of the arguments. None unless they are plain numbers, or arrays on the first CPU."""
+    device, types = jax.devices()[0], []
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer):
+            return None
+        if isinstance(leaf, jax.Array):
+            if leaf.committed and leaf.sharding != jax.sharding.SingleDeviceSharding(device):
+                return None
+        elif not isinstance(leaf, np.ndarray | np.generic | int | float):
+            return None
+        own = jax.typeof(leaf)
+        types.append((own.shape, own.dtype, own.weak_type))
+    return tuple(types)
+
+
+def _is_plain_call() -> bool:
+    settings: Any = jax.config
+    debugs = settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs
+    return is_eager() and jax.default_backend() == "cpu" and not (debugs or settings.jax_default_device)
+
+
+def _compiled(function: Callable, tree: Any, leaves: list, options: dict[str, Any] | None) -> Executable:
+    structures = []
+
+    def flat(*own: Any) -> list:
+        args, kwargs = jax.tree.unflatten(tree, own)
+        results, structure = jax.tree.flatten(function(*args, **kwargs))
+        structures.append(structure)
+        return results
+
+    flat.__name__ = function.__name__
+    traced = jax.jit(flat, compiler_options=options).trace(*leaves)
+    return Executable(traced.lower().compile(), structures[0], has_effects=bool(traced.jaxpr.effects))
+
+
+def compiled(function: F, static: Sequence[str] = (), options: dict[str, Any] | None = None) -> F:
+    """`jit`, whose eager calls on a CPU are compiled with these `options`, and kept between processes.
+
+    `function` must read nothing but its arguments, JAX's settings and laxjax's own source.
+    """
+    traced = jax.jit(function, static_argnames=static)
+    name = f"{function.__module__}.{function.__qualname__}"
+    places = {place: own for place, own in enumerate(_parameters(function)) if own in static}
+
+    def executable(settings: dict[str, Any], tree: Any, leaves: list, types: tuple) -> Executable:
+        def with_settings(*args: Any, **kwargs: Any) -> Any:
+            return function(*args, **kwargs, **settings)
+
+        with_settings.__name__ = function.__name__
+        entry = entries.entry_for((name, options, settings, tree, types))
+        if entry is not None and (found := entry.load()) is not None:
+            return found
+        with waiting_for(name):
+            found = _compiled(with_settings, tree, leaves, options)
+        if entry is not None:
+            entry.store(found)
+        return found
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not _is_plain_call():
+            return traced(*args, **kwargs)
+        # From the first static argument on, all go by name.
+        first = min([*places, len(args)])
+        named = dict(zip(_parameters(function)[first:], args[first:], strict=False)) | kwargs
+        settings = {own: named.pop(own) for own in static if own in named}
+        leaves, tree = jax.tree.flatten((args[:first], named))
+        if (types := _signature(leaves)) is None:
+            return traced(*args, **kwargs)
+        key, loaded = (call, tuple(settings.items()), tree, types), _loaded().by_call
+        found = loaded.pop(key, None) or executable(settings, tree, leaves, types)
+        loaded[key] = found
+        if len(loaded) > _MOST_LOADED:
+            loaded.popitem(last=False)
+        return jax.tree.unflatten(found.structure, found.run(*leaves))
+
+    return cast(F, call)
+
+
+@functools.cache
+def _parameters(function: Callable) -> list[str]:
+    return list(inspect.signature(function).parameters)
