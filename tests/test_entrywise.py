@@ -38,7 +38,6 @@ SUITED = {
     "choices": lambda x, p: jnp.where(x > 1, x**2, jnp.clip(x, 0.7, p[0])) + jnp.maximum(x, x[0]),
     "products": lambda x, p: jnp.einsum("ij,kj,k->i", jnp.outer(p, x), MATRIX, jnp.cross(x[:3], x[1:])),
     "moves": lambda x, p: jnp.pad(jnp.roll(x**2, 1), (1, 2)) * jnp.tile(x.reshape(2, 2).T.ravel(), 2)[:7],
-    "permuted": lambda x, p: lax.broadcast_in_dim(jnp.outer(x, p) ** 2, (2, 3, 4), (2, 0)).ravel(),
     "known indices": lambda x, p: x.at[np.array([0, 0, 2])].add(x[np.array([3, 1, 1])] ** 2).at[1].set(p[0]),
     "outside indices": lambda x, p: jnp.take(x**2, np.array([1, 7]), mode="fill", fill_value=2.0),
     "traced indices": lambda x, p: x[jnp.argmax(x)] * lax.dynamic_slice_in_dim(x, p[0].astype(int), 2),
@@ -93,6 +92,15 @@ def test_values_and_two_derivatives_are_those_of_vmap(name):
         return found, (jax.vmap(function)(x, p), jax.vmap(jax.jacfwd(expanded, has_aux=True))(x, p))
 
     assert_agree(*both(*points(5)))
+
+
+def test_a_broadcast_that_permutes_its_axes():
+    def function(x, p):
+        return lax.broadcast_in_dim(jnp.outer(x[:2], p), (2, 3, 2), (2, 0))
+
+    x, p = points(5)
+    expected = np.einsum("ki,kj,l->kjli", x[:, :2], p, np.ones(3))
+    np.testing.assert_allclose(jax.jit(lambda x, p: entrywise.values(function, x, p))(x, p), expected)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

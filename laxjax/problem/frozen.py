@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from .pickles import with_own_markers
 from .tables import as_array
 
 
@@ -43,6 +44,9 @@ class Frozen(eqx.Module):
     leaves: tuple[Any, ...]
     others: tuple[_Static | None, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, structure=with_own_markers(state["structure"]))
 
     def thaw(self) -> Any:
         leaves = iter(self.leaves)
