@@ -115,3 +115,15 @@ def test_concrete_mistakes_are_refused_even_inside_jit(build, message):
 def test_traced_mistakes_are_flagged():
     valid = jax.vmap(lambda upper: Box(0, upper).valid())(np.array([1, 0, -1, np.nan]))
     assert valid.tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize("set", CONVEX, ids=lambda set: type(set).__name__)
+def test_a_miss_is_in_each_unit_and_its_tangent_is_a_lower_bound(set):
+    ys, units = np.random.default_rng(0).normal(size=(100, 3)) * 2, np.array([1e-3, 1, 1e3])
+    misses, slopes = jax.vmap(jax.value_and_grad(set.miss), (0, None))(ys, units)
+    nearest = np.asarray(jax.vmap(set.project)(ys))
+    assert ((misses > 0) == (np.abs(ys - nearest).max(1) > 1e-12)).all()
+    assert (misses <= (np.abs(ys - nearest) / units).max(1) * (1 + 1e-9) + 1e-9).all()
+    # At every point of the set, where the miss is zero.
+    tangents = misses[:, None] + np.einsum("ik,ijk->ij", slopes, nearest[None] - ys[:, None])
+    assert tangents.max() < 1e-8 and (np.abs(slopes).max(1) > 0).tolist() == (misses > 0).tolist()

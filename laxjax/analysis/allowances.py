@@ -127,8 +127,8 @@ def values_outside(
     distance = jnp.array([own.distance(value) for own, value in zip(sets, values, strict=True)], float)
     if allowances is None:
         return Outside(distance, jnp.zeros_like(distance))
-    fixed = zip(*lax.stop_gradient((sets, values)), allowances, strict=True)
-    return Outside(distance, in_excess(jnp.array([own.miss(*rest) for own, *rest in fixed], float)))
+    each = zip(sets, values, allowances, strict=True)
+    return Outside(distance, in_excess(jnp.array([own.miss(*rest) for own, *rest in each], float)))
 
 
 def outside(constraints: Sequence[TracedConstraint], allowances: Allowances | None, *args: Array) -> Outside:

@@ -4,6 +4,7 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import Numbers, is_finite, safe_norm
@@ -75,11 +76,14 @@ class Set(eqx.Module):
         return safe_norm(y - self.project(y))
 
     def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
-        """How far outside `y` lies: by how many of its own `units` each component must move, at most."""
-        offset = jnp.abs(y - self.project(y))
-        inside = offset.max() == 0
-        normal = jnp.where(inside, 1, offset) / jnp.where(inside, 1, offset.max())
-        return (normal * offset).sum() / (normal * units).sum()
+        """How far outside `y` lies: by how many of its own `units` each component must move, at most.
+
+        For a convex set, the tangent at `y` is a lower bound. Here it measures from a supporting plane.
+        """
+        offset = y - lax.stop_gradient(self.project(y))
+        largest = jnp.abs(offset).max()
+        normal = lax.stop_gradient(jnp.where(largest == 0, 1, offset) / jnp.where(largest == 0, 1, largest))
+        return jnp.where(largest == 0, 0, (normal * offset).sum() / (jnp.abs(normal) * units).sum())
 
     def pinned(self) -> tuple[bool, ...]:
         """The components that have one allowed value, as far as concrete numbers show."""
