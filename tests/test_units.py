@@ -120,3 +120,38 @@ def test_a_plan_is_solved_with_the_solver_that_is_given():
     assert plan.feasible and starved.cost > plan.cost + 1e-6
     with pytest.raises(TypeError, match="solver"):
         lj.synthesize(problem, solution, solver=lj.ADMM)
+
+
+@pytest.mark.parametrize("seed", [1, 22])
+def test_the_size_of_a_big_m_changes_no_proof(seed):
+    """An electrolyser in pascals, kelvin and watts. Off, it draws nothing, so any `M` gives the same plans."""
+
+    def limits(t, x, u, p):
+        derated = u[1] - 1e5 * (x[1] - 273.15) + 0.2 * x[0] - p["M"] * (1 - u[0])
+        return jnp.array([u[1] - 5e6 * u[0], 1e6 * u[0] - u[1], derated])
+
+    def cost(t, x, u, p):
+        return p["price"] * (u[1] + 8e4 * u[0]) / 3.6e9 + jnp.where(u[1] + p["base"] > 4.5e6, 35 / 1800, 0)
+
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: [6e-5 * u[1] - p["draw"], (0.2 * u[1] - 12e3 * (x[1] - 293.15)) / 9e7],
+        controls=lj.Product(lj.Finite([0, 1]), lj.Box(0, 5e6)),
+        running_cost=cost,
+        constraints=[
+            lj.Constraint(lambda t, x, p: x, lj.Box([1e6, 280], [3e6, 348.15])),
+            lj.Constraint(limits, lj.Box(-np.inf, 0)),
+        ],
+        terminal_constraints=lj.Constraint(lambda t, x, p: x[0], lj.Box(2e6, np.inf)),
+        times=1800 * np.arange(13),
+    )
+    rng = np.random.default_rng(seed)
+    series = {
+        "price": (90 + 50 * np.sin(np.arange(12) / 2) + rng.normal(0, 15, 12)).astype(int),
+        "base": 100_000 * rng.integers(5, 20, 12),
+        "draw": rng.integers(60, 170, 12),
+    }
+    params = {name: lj.PerStep(rows) for name, rows in series.items()}
+    small, large = (lj.plan(problem, [2e6, 303.15], params | {"M": M}) for M in (1e6, 1e8))
+    assert small.feasible and large.feasible
+    assert max(small.lower_bound, large.lower_bound) <= min(small.cost, large.cost) * (1 + 1e-7)
+    assert float(small.cost) == pytest.approx(float(large.cost), rel=3e-3)

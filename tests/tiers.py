@@ -31,5 +31,6 @@ SLOW = (
     "the_solve_that_remains[2]",
     "test_limits_hold_up_to_the_stop_of_the_plan[Search]",
     "test_a_plan_is_solved_with_the_solver_that_is_given",
+    "test_the_size_of_a_big_m",
     *(f"test_joules_lend_kelvin_no_slack[{name}]" for name in ("product", "polytope")),
 )

@@ -12,7 +12,7 @@ from ..backend import entrywise, lapack
 from ..backend.arrays import matrix_times
 from .evaluation import Evaluation, Function
 from .lagrangian import BlockShape, Flattened, Horizon, block_shapes
-from .qp import NONNEGATIVE, ZERO, Block, Point, Quadratic, QuadraticProgram, Row, Variable, having
+from .qp import NONNEGATIVE, ZERO, Block, ConeType, Point, Quadratic, QuadraticProgram, Row, Variable, having
 from .stage import Stage
 from .subspace import Subspace
 
@@ -68,14 +68,13 @@ def _is_convex(hessian: Array) -> Array:
     return jnp.isfinite(jax.vmap(lapack.cholesky)(scaled + rounding)).all()
 
 
-def _block(shape: BlockShape, matrix: Array, offset: Array, vectors: Array, simple_bounds: bool) -> Block:
-    """Widens the rows by their own rounding error, so that a point on the boundary counts as inside.
+def widened(offset: Array, terms: Array, cone: ConeType, kinds: tuple[Row, ...]) -> tuple[Array, Array]:
+    """Rows that are sums of such `terms`, widened by their rounding error; and by how much.
 
-    An epigraph variable can meet any row that it is in, where room would only lower the cost.
+    So a point on the boundary counts as inside. An epigraph variable can meet any row that it is in, where
+    room would only lower the cost.
     """
-    cone = shape.cone
-    terms = matrix_times(jnp.abs(matrix), jnp.abs(vectors)) + jnp.abs(offset)
-    terms = jnp.where(having(shape.kinds, Row.EPIGRAPH)[None], 0, terms)
+    terms = jnp.where(having(kinds, Row.EPIGRAPH)[None], 0, terms)
     if cone.is_second_order:
         whole = terms.reshape(len(terms), -1, cone.size).sum(2, keepdims=True)
         terms = jnp.pad(whole, ((0, 0), (0, 0), (0, cone.size - 1))).reshape(offset.shape)
@@ -86,8 +85,14 @@ def _block(shape: BlockShape, matrix: Array, offset: Array, vectors: Array, simp
         offset = offset + room
     if cone == NONNEGATIVE:
         offset = jnp.where(offset > -_FORGIVEN * terms, jnp.maximum(offset, 0), offset)
+    return offset, room
+
+
+def _block(shape: BlockShape, matrix: Array, offset: Array, vectors: Array, simple_bounds: bool) -> Block:
+    terms = matrix_times(jnp.abs(matrix), jnp.abs(vectors)) + jnp.abs(offset)
+    offset, room = widened(offset, terms, shape.cone, shape.kinds)
     recorded = None if offset.dtype == jnp.float64 else room
-    return Block(matrix, offset, cone, shape.kinds, shape.terminal, simple_bounds, recorded)
+    return Block(matrix, offset, shape.cone, shape.kinds, shape.terminal, simple_bounds, recorded)
 
 
 def _initial_blocks(stage: Stage, start: Array) -> tuple[Block, ...]:

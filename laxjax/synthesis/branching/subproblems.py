@@ -15,7 +15,8 @@ from ...backend.arrays import matrix_times
 from ...backend.executables import compiled
 from ...backend.staging import light
 from ...relaxation.availability import stand_ins
-from ...relaxation.qp import Point, Quadratic, QuadraticProgram
+from ...relaxation.expansion import widened
+from ...relaxation.qp import Block, Point, Quadratic, QuadraticProgram
 from ...relaxation.stage import Stage
 from ...solvers.nonlinear.optimise import optimise
 from ...solvers.optimality import residuals
@@ -58,10 +59,17 @@ def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticP
     moments = jnp.take_along_axis(program.moments, sources[:, None], 3)
     weight_cost = jnp.take_along_axis(program.weight_cost, sources, 2)
     own = slice(program.state_size, program.state_size + program.moment_size)
-    shift = ((moments - program.moments) * reference[:, None]).sum((2, 3))
+    shifts = (moments - program.moments) * reference[:, None]
+    shift = shifts.sum((2, 3))
 
     def moved(matrix: Array) -> Array:
         return matrix_times(matrix[:, :, own], shift)
+
+    def restricted(block: Block) -> Block:
+        """The rows of a mode that is ruled out cancel to zero, and must not round to a contradiction."""
+        terms = matrix_times(jnp.abs(block.matrix[:, :, own]), jnp.abs(shifts).sum((2, 3)))
+        offset, _ = widened(block.offset + moved(block.matrix), terms, block.cone, block.kinds)
+        return dataclasses.replace(block, offset=offset)
 
     gradient = program.running.gradient + moved(program.running.hessian)
     change = ((gradient + program.running.gradient)[:, own] * shift).sum() / 2
@@ -70,10 +78,7 @@ def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticP
         defect=program.defect + moved(program.transition),
         running=Quadratic(program.running.hessian, gradient),
         constant=program.constant + change + ((weight_cost - program.weight_cost) * reference).sum(),
-        blocks=tuple(
-            block if block.terminal else dataclasses.replace(block, offset=block.offset + moved(block.matrix))
-            for block in program.blocks
-        ),
+        blocks=tuple(block if block.terminal else restricted(block) for block in program.blocks),
         moments=moments,
         weight_cost=weight_cost,
     )
