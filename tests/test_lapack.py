@@ -12,6 +12,7 @@ from scenarios import base, optimised
 import laxjax as lj
 from laxjax.analysis.tracing import trace
 from laxjax.backend import lapack
+from laxjax.solving.entry import prepare
 
 
 def definite(a):
@@ -66,6 +67,51 @@ def test_values_and_two_derivatives_are_those_of_lapack(name, size):
 
 def test_a_matrix_that_is_not_definite_has_no_factor():
     assert np.isnan(lapack.cholesky(jnp.array([[1.0, 2], [2, 1]]))).any()
+
+
+SOLVES = {
+    "solve": jnp.linalg.solve,
+    "inv": lambda a, b: jnp.linalg.inv(a) @ b,
+    "cholesky": lambda a, b: jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(a), True), b),
+}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_solve_is_proved_linear_in_its_right_side_and_no_more(name):
+    def structure(inertia, force=lambda u: u):
+        def dynamics(t, x, u, p):
+            return SOLVES[name](jnp.eye(2) * inertia(x, u) + 0.1, jnp.concatenate([force(u), -x[:1]]))
+
+        found = prepare(base(2, dynamics=dynamics, controls=lj.Box(-1, 1)), [0.1, 0.2]).stage.structure
+        return found.affine, found.smooth, found.controls.exact
+
+    assert structure(lambda x, u: 2.0) == (True, True, True)
+    assert structure(lambda x, u: 2 + jnp.cos(x[1])) == (False, True, True)
+    assert structure(lambda x, u: 2 + jnp.abs(x[1]))[:2] == (False, False)
+    assert not structure(lambda x, u: 2 + u[0])[2] and not structure(lambda x, u: 2.0, jnp.sin)[2]
+
+
+def test_a_mass_matrix_has_the_gradient_of_its_written_out_inverse():
+    def slope(solve):
+        def dynamics(t, x, u, p):
+            coupling = p * jnp.cos(x[0])
+            return solve(jnp.array([[2, coupling], [coupling, 1]]), jnp.array([u[0], -x[0]]))
+
+        problem = base(
+            5,
+            dynamics=dynamics,
+            controls=lj.Box(-1, 1),
+            running_cost=lambda t, x, u, p: x @ x + u @ u,
+            scheme=lj.RK4(),
+        )
+        return jax.value_and_grad(lambda p: lj.value(problem, [0.5, 0.3], p))(0.4)
+
+    def cramer(a, b):
+        return jnp.array([a[1, 1] * b[0] - a[0, 1] * b[1], a[0, 0] * b[1] - a[1, 0] * b[0]]) / (
+            2 - a[0, 1] ** 2
+        )
+
+    np.testing.assert_allclose(slope(SOLVES["cholesky"]), slope(cramer), rtol=1e-6)
 
 
 def test_no_solve_or_plan_hands_lapack_a_batch():

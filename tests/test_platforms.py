@@ -91,7 +91,7 @@ def test_lowers_for_cuda(task):
 
     text = jax.export.export(jax.jit(locals()[task]), platforms=["cuda"])(X0S).mlir_module()
     assert "stablehlo.while" in text
-    assert not any(word in text for word in ("xla_cpu", "callback", "lapack"))
+    assert not any(word in text for word in ("xla_cpu", "callback", "@lapack_"))
     assert_products_are_precise(text)
 
 

@@ -68,21 +68,8 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return _for_each(len(matrix), eliminate, matrix)
 
 
-def triangular_solve(
-    a: Float[Array, "n n"],
-    b: Array,
-    *,
-    lower: bool,
-    left_side: bool = True,
-    transpose_a: bool = False,
-    conjugate_a: bool = False,
-    unit_diagonal: bool = False,
-) -> Array:
-    """As `lax.linalg.triangular_solve`, for a matrix `b`."""
-    a = a.conj() if conjugate_a else a
-    # x a = b is a' x' = b'.
-    if transpose_a == left_side:
-        a, lower = a.T, not lower
+def _substituted(a: Float[Array, "n n"], b: Float[Array, "n k"], lower: bool, unit_diagonal: bool) -> Array:
+    """`x` with `a x = b`. It reads one triangle of `a`."""
     rows = jnp.arange(len(a))[:, None]
 
     def substitute(step: Any, x: Array) -> Array:
@@ -91,15 +78,40 @@ def triangular_solve(
         later = rows > j if lower else rows < j
         return jnp.where(rows == j, known, x - jnp.where(later, a[:, j][:, None], 0) * known)
 
-    x = _for_each(len(a), substitute, b if left_side else b.T)
+    return _for_each(len(a), substitute, b)
+
+
+def triangular_solve(
+    a: Float[Array, "n n"],
+    b: Array,
+    *,
+    lower: bool,
+    left_side: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Array:
+    """As `lax.linalg.triangular_solve`. Derivatives of the substitution itself would be slow to compile."""
+    a = a.conj() if conjugate_a else a
+    # x a = b is a' x' = b'.
+    if transpose_a == left_side:
+        a, lower = a.T, not lower
+    a = jnp.tril(a) if lower else jnp.triu(a)
+    a = jnp.where(jnp.eye(len(a), dtype=bool), 1, a) if unit_diagonal else a
+    x = lax.custom_linear_solve(
+        lambda x: a @ x,
+        b if left_side else b.T,
+        solve=lambda _, y: _substituted(a, y, lower, unit_diagonal),
+        transpose_solve=lambda _, y: _substituted(a.T, y, not lower, unit_diagonal),
+    )
     return x if left_side else x.T
 
 
 def lu_solve(factors: tuple[Array, Array, Array], b: Array) -> Array:
     """`b` is a vector or a matrix."""
     packed, _, order = factors
-    halfway = triangular_solve(packed, b[order].reshape(len(b), -1), lower=True, unit_diagonal=True)
-    return triangular_solve(packed, halfway, lower=False).reshape(b.shape)
+    halfway = _substituted(packed, b[order].reshape(len(b), -1), lower=True, unit_diagonal=True)
+    return _substituted(packed, halfway, lower=False, unit_diagonal=False).reshape(b.shape)
 
 
 def solve(matrix: Float[Array, "n n"], b: Array) -> Array:
@@ -107,8 +119,8 @@ def solve(matrix: Float[Array, "n n"], b: Array) -> Array:
     factors = packed, _, order = lu(lax.stop_gradient(matrix))
 
     def transposed(_: Any, y: Array) -> Array:
-        halfway = triangular_solve(packed.T, y.reshape(len(y), -1), lower=True)
-        x = triangular_solve(packed.T, halfway, lower=False, unit_diagonal=True)
+        halfway = _substituted(packed.T, y.reshape(len(y), -1), lower=True, unit_diagonal=False)
+        x = _substituted(packed.T, halfway, lower=False, unit_diagonal=True)
         return x[jnp.argsort(order)].reshape(y.shape)
 
     return lax.custom_linear_solve(lambda x: matrix @ x, b, lambda _, y: lu_solve(factors, y), transposed)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..graph import Custom, Graph, Keyed, Operation
-from . import arithmetic, indexing
+from . import arithmetic, indexing, solves
 from . import values as v
 from .folding import fold
 from .functions import UNARY, exp, power
@@ -231,6 +231,12 @@ def _real_rule(name: str, args: list[Value], params: dict[str, Any], shape: Any)
             return indexing.scatter(a, indices, updates, params, adds=True)
         case "scatter-sub", [a, indices, updates]:
             return indexing.scatter(a, indices, negate(updates), params, adds=True)
+        case "cholesky", [a]:
+            return solves.smooth_function(shape, [a])
+        case "triangular_solve", [a, b]:
+            return solves.solution([a], b)
+        case "custom_linear_solve", _:
+            return solves.linear_solve(args, params)
         case "dot_general", [a, b]:
             return _dot(a, b, params["dimension_numbers"], shape)
     return None
