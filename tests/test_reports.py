@@ -11,6 +11,7 @@ import pytest
 from scenarios import Compilations, base, state
 
 import laxjax as lj
+from laxjax.backend import executables
 from laxjax.solvers.solver import solve_program
 from laxjax.solving import diagnosis, explanation
 
@@ -116,13 +117,17 @@ def test_a_failed_solution_is_a_plain_pytree_and_is_diagnosed_only_when_read(mon
 
 
 def test_an_edited_cost_and_the_default_plan_reuse_the_solver():
+    def compiled_solvers():
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+            return sum(key[0] is solve_program for key in executables._loaded().by_call)
+
     problem = lj.problems.gear(steps=7)
     lj.solve(problem, np.zeros(4))
-    compiled = solve_program._cache_size()
+    compiled = compiled_solvers()
     edited = dataclasses.replace(problem, running_cost=lambda t, x, u, p: 2 * u[1] + x[1] ** 2)
     solution = lj.solve(edited, np.zeros(4))
     assert solution.ok and lj.synthesize(edited, solution).ok
-    assert solve_program._cache_size() == compiled
+    assert compiled_solvers() == compiled > 0
     with Compilations() as again:
         lj.synthesize(edited, lj.solve(edited, np.full(4, 0.001)))
     assert again.count == 0

@@ -124,7 +124,7 @@ def test_a_plan_is_solved_with_the_solver_that_is_given():
 
 @pytest.mark.parametrize("seed", [1, 22])
 def test_the_size_of_a_big_m_changes_no_proof(seed):
-    """An electrolyser in pascals, kelvin and watts. Off, it draws nothing, so any `M` gives the same plans."""
+    """An electrolyser in pascals, kelvin and watts. Off, it draws nothing, so `M` changes no plan."""
 
     def limits(t, x, u, p):
         derated = u[1] - 1e5 * (x[1] - 273.15) + 0.2 * x[0] - p["M"] * (1 - u[0])

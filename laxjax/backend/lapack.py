@@ -7,7 +7,7 @@ the other decompositions take one matrix at a time.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +15,9 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float, Int
 
+from .lanes import sweep
 from .lasting import LastingJVP
 from .serial import one_by_one_on_cpu
-
-T = TypeVar("T")
-
-# Up to this many columns, a loop over them is unrolled.
-_UNROLLED = 6
-
-
-def _for_each(count: int, body: Callable[[Any, T], T], state: T) -> T:
-    if count > _UNROLLED:
-        return lax.fori_loop(0, count, body, state)
-    for j in range(count):
-        state = body(j, state)
-    return state
 
 
 def _swapped(a: Array, first: Any, second: Array) -> Array:
@@ -53,7 +41,7 @@ def lu(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Int[Array, " k
         a = jnp.where(below & right, a - factors * a[j][None], jnp.where(below & at, factors, a))
         return a, jnp.where(steps == j, largest, pivots), _swapped(order, j, largest)
 
-    return _for_each(len(steps), eliminate, (matrix, steps, rows))
+    return sweep(len(steps), eliminate, (matrix, steps, rows))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -65,7 +53,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rest = jnp.where((order > j)[None], a - column[:, None] * column.conj()[None], a)
         return jnp.where((order == j)[None], column[:, None], rest)
 
-    return _for_each(len(matrix), eliminate, matrix)
+    return sweep(len(matrix), eliminate, matrix)
 
 
 def _substituted(a: Float[Array, "n n"], b: Float[Array, "n k"], lower: bool, unit_diagonal: bool) -> Array:
@@ -78,7 +66,7 @@ def _substituted(a: Float[Array, "n n"], b: Float[Array, "n k"], lower: bool, un
         later = rows > j if lower else rows < j
         return jnp.where(rows == j, known, x - jnp.where(later, a[:, j][:, None], 0) * known)
 
-    return _for_each(len(a), substitute, b)
+    return sweep(len(a), substitute, b)
 
 
 def triangular_solve(
