@@ -26,6 +26,15 @@ def _own_cache(tmp_path_factory):
     os.environ["LAXJAX_CACHE"] = str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _few_executables():
+    """Each maps regions of memory, and a worker that keeps them all runs into the system's limit."""
+    yield
+    jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()
+
+
 @pytest.fixture(autouse=True)
 def _no_cache_for_patched_code(request):
     """An entry's name covers the source as it is on disk."""

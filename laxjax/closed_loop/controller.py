@@ -269,9 +269,8 @@ class Controller:
         is_checked = plan.feasible & (jnp.asarray(plan.stop_time) > 0)
         control = safeguarded(stage.model.stated, limits, state, proposed, is_checked)
 
-        before = jax.tree.map(lambda age: jnp.where(resumed, age, 0), memory.held)._replace(
-            control=memory.control
-        )
+        ages = jax.tree.map(lambda age: jnp.where(resumed, age, 0), (memory.elapsed, memory.ages))
+        before = Held(memory.control, *ages)
         warm_start = shifted(either(solution.ok, stored(solution), memory.warm_start), jnp.asarray(grid))
         following = memory.holding(held_after(before, control, length, controls, limits))._replace(
             warm_start=lax.stop_gradient(warm_start),

@@ -16,8 +16,9 @@ from .waiting import waiting_for
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The most executables that stay in memory, under each setting of JAX.
-_MOST_LOADED = 1024
+# The most executables that stay in memory, under each setting of JAX. Each maps about a hundred regions of
+# memory, and Linux ends a process that asks for more than 65,530.
+_MOST_LOADED = 256
 
 
 def is_eager() -> bool:
