@@ -31,7 +31,7 @@ def sweep(part, family, count, *options):
     return rows
 
 
-def test_plans_where_all_sizes_are_three_also_batched_and_eager():
+def test_plans_where_all_sizes_are_three_also_batched_and_unjitted():
     rows = sweep("plans", "product-3", 40)
     assert (rows["product-3"]["Judged"], rows["product-3"]["Unsolved"]) == (160, 0)
     # The default may stop short of the optimum, but seldom, and never short of a feasible plan.

@@ -161,7 +161,7 @@ def judge(name: str, seeds: range, twins: bool) -> Iterator[Outcome]:
     )
 
     repeats = [("batched", runs.batched, None)] * family.batched + [
-        ("eager", runs.eagerly, EAGER_COUNT)
+        ("unjitted", runs.eagerly, EAGER_COUNT)
     ] * family.eager
     for twin, repeat, count in repeats if twins else ():
         for seed, result, again, answer in zip(

@@ -176,7 +176,7 @@ def judge(name: str, seeds: range, twins: bool) -> Iterator[Outcome]:
         return
     repeats = [
         ("batched", runs.batched, family.batched, None),
-        ("eager", runs.eagerly, family.eager, EAGER_COUNT),
+        ("unjitted", runs.eagerly, family.eager, EAGER_COUNT),
     ]
     for twin, repeat, methods, count in repeats:
         if "solve" in methods:

@@ -15,7 +15,7 @@ class Outcome(NamedTuple):
     subject: str
     verdict: str
     reason: str = ""
-    #: "batched" or "eager" if the verdict compares that run with the single, compiled one.
+    #: "batched" or "unjitted" if the verdict compares that run with the single, compiled one.
     twin: str = ""
     error: float = 0.0
 
