@@ -26,7 +26,8 @@ def with_own_markers(structure: Any) -> Any:
         return structure
     kind, static = node
     if issubclass(kind, eqx.Module):
-        markers = {type(own): own for own in jax.tree.structure(_Empty()).node_data()[1]}  # type: ignore[index]
+        empty: Any = jax.tree.structure(_Empty())
+        markers = {type(own): own for own in empty.node_data()[1]}
         static = tuple(markers.get(type(own), own) for own in static)
     children = list(map(with_own_markers, structure.children()))
     return structure.from_node_data_and_children(jax.tree_util.default_registry, (kind, static), children)
