@@ -18,6 +18,8 @@ from laxjax.backend import executables
 from laxjax.backend.executables import entries, folder, waiting
 from laxjax.backend.executables.fingerprints import Fingerprints, Opaque
 
+pytestmark = pytest.mark.skipif(not entries.CAN_LOAD, reason="This JAX keeps no executables.")
+
 PROGRAM = """
 import collections, jax, jax.numpy as jnp, numpy as np, laxjax as lj
 from laxjax.backend import executables

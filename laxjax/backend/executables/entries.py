@@ -24,6 +24,8 @@ from .fingerprints import Fingerprints, Opaque, is_record
 _PACKAGE = Path(__file__).parents[2]
 # Read on import, since the files may change under a running process.
 _SOURCE = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_PACKAGE.rglob("*.py"))]
+# Under JAX 0.12 the results of a loaded executable have a layout in their type, which a later `scan` refuses.
+CAN_LOAD = jaxlib.__version__.startswith("0.10.")
 _VARIABLES = ("XLA_FLAGS", "LAXJAX_FUSION")
 _VARIABLES_ON_IMPORT = [os.environ.get(name) for name in _VARIABLES]
 
@@ -124,7 +126,7 @@ class Entry(NamedTuple):
 def entry_for(call: Any) -> Entry | None:
     """None if nothing is kept, or if the call holds something that has no fingerprint."""
     place, fingerprints = folder.location(), Fingerprints()
-    if place is None or not _SOURCE:
+    if place is None or not (_SOURCE and CAN_LOAD):
         return None
     try:
         return Entry(place / fingerprints.of((_environment(), call)).hex(), fingerprints)
