@@ -53,8 +53,9 @@ def prepare(
     if guess is not None and not isinstance(guess, Guess):
         raise TypeError(f"`guess` is a {type(guess).__name__}. Pass Guess(states=..., controls=...).")
     model, state = bind(problem, x0, params, origin)
-    given = as_states(problem, x0, "x0").reshape(-1)
-    lost = None if state.dtype == np.float64 else lost_to_rounding(given, state.dtype)
+    lost = None
+    if state.dtype != np.float64:
+        lost = lost_to_rounding(as_states(problem, x0, "x0").reshape(-1), state.dtype)
     smoothing = cast(as_floats(smoothing, "smoothing", 0), state.dtype)
     require(~(smoothing < 0), "`smoothing` is negative. Pass zero or a positive number.")
     stage = stage_of(model, state, smoothing, checks_start)
