@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import lax
 from jaxtyping import Array
 
@@ -18,14 +17,10 @@ from .executables import compiled
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jaxlib.__version__.startswith("0.10."):  # A later XLA has no such choice.
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
-
 
 def light(function: F, static: Sequence[str] = ()) -> F:
     """`jit`, for work that takes far longer to compile than to run. An eager call does not optimise it."""
-    return compiled(function, static, _QUICK)
+    return compiled(function, static, optimised=False)
 
 
 def when(condition: Array | bool, compute: Callable[[], T], otherwise: T) -> T:

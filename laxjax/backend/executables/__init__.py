@@ -1,12 +1,15 @@
 """Compiles the steps of an eager call, and keeps them on disk, where a later process finds them untraced."""
 
 import collections
+import contextlib
 import functools
+import gc
 import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
+import jaxlib
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
@@ -62,7 +65,29 @@ def _is_plain_call() -> bool:
     return is_eager() and jax.default_backend() == "cpu" and not (debugs or settings.jax_default_device)
 
 
-def _compiled(function: Callable, tree: Any, leaves: list, options: dict[str, Any] | None) -> Executable:
+def _options(optimised: bool) -> dict[str, Any]:
+    """Compiling in one piece and with XLA's older emitters takes under half the work, for code as fast."""
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+    if jaxlib.__version__.startswith("0.10."):  # A later XLA has no such choice.
+        options["xla_cpu_use_fusion_emitters"] = False
+    if not optimised:
+        options["xla_backend_optimization_level"] = 0
+    return options
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that stay alive, and scanning them again and again takes a fifth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _compiled(function: Callable, tree: Any, leaves: list, options: dict[str, Any]) -> Executable:
     structures = []
 
     def flat(*own: Any) -> list:
@@ -76,8 +101,8 @@ def _compiled(function: Callable, tree: Any, leaves: list, options: dict[str, An
     return Executable(traced.lower().compile(), structures[0], has_effects=bool(traced.jaxpr.effects))
 
 
-def compiled(function: F, static: Sequence[str] = (), options: dict[str, Any] | None = None) -> F:
-    """`jit`, whose eager calls on a CPU are compiled with these `options`, and kept between processes.
+def compiled(function: F, static: Sequence[str] = (), optimised: bool = True) -> F:
+    """`jit`, whose eager calls on a CPU compile sooner, and are kept between processes.
 
     `function` must read nothing but its arguments, JAX's settings and laxjax's own source.
     """
@@ -90,11 +115,11 @@ def compiled(function: F, static: Sequence[str] = (), options: dict[str, Any] | 
             return function(*args, **kwargs, **settings)
 
         with_settings.__name__ = function.__name__
-        entry = entries.entry_for((name, options, settings, tree, types))
+        entry = entries.entry_for((name, optimised, settings, tree, types))
         if entry is not None and (found := entry.load()) is not None:
             return found
-        with waiting_for(name):
-            found = _compiled(with_settings, tree, leaves, options)
+        with waiting_for(name), _collector_paused():
+            found = _compiled(with_settings, tree, leaves, _options(optimised))
         if entry is not None:
             entry.store(found)
         return found
