@@ -42,6 +42,8 @@ class Structure:
     affine: bool
     #: Whether, in addition, the costs are quadratic, so that one program is the whole problem.
     quadratic: bool
+    #: Whether, in addition, the costs are linear.
+    linear: bool
     #: Whether the costs are proved or declared convex.
     convex: bool
     smooth: bool
@@ -175,6 +177,7 @@ def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Struc
         timed=bool(motion.couples[0, 1 + n + vertex].any()),
         affine=affine,
         quadratic=affine and not curved_rows and all(facts.degree <= 2 for facts in costs),
+        linear=affine and all(facts.degree <= 1 for facts in costs),
         convex=model.convex or all(facts.convex for facts in costs),
         smooth=not kinked_norms and all(facts.smooth for facts in maps + costs),
         rules_agree=all(facts.rules_agree for facts in maps + costs + along_controls),

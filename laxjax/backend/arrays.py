@@ -135,6 +135,23 @@ def with_entries(vector: Array, indices: Sequence[int] | np.ndarray, values: Arr
     return jnp.concatenate([vector, values])[source]
 
 
+def places_of(indices: np.ndarray, size: int) -> np.ndarray:
+    """For each of `size` entries, its place among the `indices`, or -1."""
+    places = np.full(size, -1)
+    places[indices] = np.arange(len(indices))
+    return places
+
+
+def placed(values: Array, places: Numbers, vector: Array) -> Array:
+    """As `with_entries`, with `places_of` the indices, which may be traced."""
+    return jnp.where(places >= 0, values[places], vector)
+
+
+def stacked(trees: Sequence[T]) -> T:
+    """Trees of one form as one, along a new first axis."""
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+
+
 def nan_aware_max(a: Array, axis: int | None = None) -> Array:
     """The maximum, or NaN if any entry is. XLA's CPU library drops NaN from the extrema of large arrays."""
     return jnp.where(jnp.isnan(a).any(axis), jnp.nan, a.max(axis))

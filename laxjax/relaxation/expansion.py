@@ -1,6 +1,8 @@
 """The second-order expansion of the relaxed problem, as a quadratic program."""
 
 import functools
+import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,10 @@ _START_ROUNDING = 100
 def _first_order(function: Function, vector: Array) -> tuple[Evaluation, Array]:
     gradient, values = jax.grad(lambda s: ((found := function(s)).cost, found), has_aux=True)(vector)
     return values, gradient
+
+
+def _jacobians(function: Function, vector: Array) -> Evaluation:
+    return jax.jacfwd(function)(vector)
 
 
 def _to_differentiate(
@@ -109,6 +115,59 @@ def _initial_blocks(stage: Stage, start: Array) -> tuple[Block, ...]:
     )
 
 
+class _Derivatives(NamedTuple):
+    """Of the running stages, or of the terminal one, at their `vectors`."""
+
+    vectors: Array
+    values: Evaluation
+    jacobians: Evaluation
+    cost: Quadratic
+    #: Where the vectors are coordinates in a subspace, its bases.
+    bases: Array | None = None
+
+
+def _constant_derivatives(horizon: Horizon, end: bool) -> _Derivatives:
+    """The matrices are taken at the origin, where every instance of a batch shares them."""
+    vectors = horizon.vectors[end]
+    origin = jnp.zeros_like(vectors)
+    if horizon.stage.structure.linear:
+        jacobians = horizon.map(end, _jacobians, origin)
+        values = horizon.map(end, operator.call, vectors)
+        hessian = jnp.zeros((*vectors.shape, vectors.shape[1]), vectors.dtype)
+        return _Derivatives(vectors, values, jacobians, Quadratic(hessian, jacobians.cost))
+    _, jacobians, hessian = horizon.map(end, _second_order, origin, None)
+    values, gradient = horizon.map(end, _first_order, vectors)
+    return _Derivatives(vectors, values, jacobians, Quadratic(hessian, gradient))
+
+
+def _local_derivatives(
+    horizon: Horizon, end: bool, point: Point, cost_weight: Array | float, repeated: bool
+) -> _Derivatives:
+    vectors, bases = horizon.vectors[end], None
+    costates = jnp.zeros((1, 0), vectors.dtype) if end else point.costates[1:]
+    duals = (costates, horizon.of(point.multipliers, end), jnp.full(len(vectors), cost_weight, vectors.dtype))
+    subspace = None if end else Subspace.of(horizon.stage)
+    if subspace is not None:
+        within = functools.partial(_second_order_within, subspace)
+        (values, jacobians, hessian), vectors, bases = horizon.map(end, within, vectors, duals)
+    elif repeated and not end:
+        (hessian, jacobians), values = horizon.map(
+            end, _to_differentiate, vectors, duals, by=entrywise.jacobians
+        )
+    else:
+        values, jacobians, hessian = horizon.map(end, _second_order, vectors, duals)
+    return _Derivatives(vectors, values, jacobians, Quadratic(hessian, cost_weight * jacobians.cost), bases)
+
+
+def _blocks(horizon: Horizon, end: bool, found: _Derivatives) -> list[Block]:
+    simple_bounds = horizon.stage.structure.sparsity.simple_bounds and not end
+    rows = zip(horizon.of(horizon.blocks, end), found.jacobians.rows, found.values.rows, strict=True)
+    return [
+        _block(shape, matrix, offset, found.vectors, simple_bounds and not shape.cone.is_second_order)
+        for shape, matrix, offset in rows
+    ]
+
+
 def expand(
     stage: Stage,
     point: Point,
@@ -123,60 +182,38 @@ def expand(
     """
     structure, horizon = stage.structure, Horizon(stage, point, flattened)
     constant = structure.quadratic and all(mask is None for mask in horizon.flattened)
-    values, costs, transitions, blocks = [], [], [], []
-    subspace = None if constant else Subspace.of(stage)
+    running, terminal = (
+        _constant_derivatives(horizon, end)
+        if constant
+        else _local_derivatives(horizon, end, point, cost_weight, repeated)
+        for end in (False, True)
+    )
     moments, links = horizon.intervals.moments, stage.links()
     movers = stage.moments.movers(structure.sparsity.inputs.mask[:, : stage.moments.groups])
-    for end, vectors in zip((False, True), horizon.vectors, strict=True):
-        if constant:
-            # Constant matrices are taken at the origin, where every instance of a batch shares them.
-            _, jacobians, hessian = horizon.map(end, _second_order, jnp.zeros_like(vectors), None)
-            found, gradient = horizon.map(end, _first_order, vectors)
-        else:
-            costates = jnp.zeros((1, 0), vectors.dtype) if end else point.costates[1:]
-            duals = (
-                costates,
-                horizon.of(point.multipliers, end),
-                jnp.full(len(vectors), cost_weight, vectors.dtype),
-            )
-            if subspace is None and repeated and not end:
-                (hessian, jacobians), found = horizon.map(
-                    end, _to_differentiate, vectors, duals, by=entrywise.jacobians
-                )
-            elif subspace is None or end:
-                found, jacobians, hessian = horizon.map(end, _second_order, vectors, duals)
-            else:
-                within = functools.partial(_second_order_within, subspace)
-                (found, jacobians, hessian), vectors, bases = horizon.map(end, within, vectors, duals)
-                moments, links = subspace.table(bases), subspace.links()
-                movers = np.ones(moments.shape[1:3], bool)
-            gradient = cost_weight * jacobians.cost
-        values.append(found)
-        costs.append(Quadratic(hessian, gradient))
-        transitions.append(jacobians.increment)
-        for shape, matrix, offset in zip(
-            horizon.of(horizon.blocks, end), jacobians.rows, found.rows, strict=True
-        ):
-            simple_bounds = structure.sparsity.simple_bounds and not (end or shape.cone.is_second_order)
-            blocks.append(_block(shape, matrix, offset, vectors, simple_bounds))
+    if running.bases is not None and (subspace := Subspace.of(stage)) is not None:
+        moments, links = subspace.table(running.bases), subspace.links()
+        movers = np.ones(moments.shape[1:3], bool)
 
     start, intervals = point.states[0], horizon.intervals
     convex = None
     if structure.curved_rows or not (structure.affine and structure.convex):
-        convex = _is_convex(costs[0].hessian) & _is_convex(costs[1].hessian) if constant else jnp.array(False)
+        convex = jnp.array(False)
+        if constant:
+            convex = _is_convex(running.cost.hessian) & _is_convex(terminal.cost.hessian)
     lower, upper = stage.input_bounds()
     reach = jnp.maximum(upper[None] - point.inputs, point.inputs - lower[None]).max(0)
     reach = reach + jnp.where(having(stage.input_kinds, Variable.FREE), jnp.abs(lower), 0)
     free_start, start_kinds = stage.free_start
     excursion = jnp.abs(point.states - start[None]).max(0)
     weights_cost, weight_cost = jax.value_and_grad(lambda w: stage.weights_cost(intervals, w))(point.weights)
+    increments = running.jacobians.increment
     return QuadraticProgram(
-        transition=transitions[0] + jnp.eye(len(start), transitions[0].shape[2], dtype=start.dtype)[None],
-        defect=values[0].increment - jnp.diff(point.states, axis=0),
-        running=costs[0],
-        terminal=costs[1],
-        constant=values[0].cost.sum() + values[1].cost[0] + weights_cost,
-        blocks=tuple(blocks),
+        transition=increments + jnp.eye(*increments.shape[1:], dtype=start.dtype)[None],
+        defect=running.values.increment - jnp.diff(point.states, axis=0),
+        running=running.cost,
+        terminal=terminal.cost,
+        constant=running.values.cost.sum() + terminal.values.cost[0] + weights_cost,
+        blocks=(*_blocks(horizon, False, running), *_blocks(horizon, True, terminal)),
         initial=_initial_blocks(stage, start),
         moments=moments,
         reference_weights=point.weights,

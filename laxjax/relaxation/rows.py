@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -33,7 +32,9 @@ def softening_size(constraints: Sequence[TracedConstraint]) -> int:
 
 
 def _cone_of(rows: Rows) -> ConeType:
-    return ZERO if rows.equality else second_order(len(rows.values)) if rows.second_order else NONNEGATIVE
+    if rows.second_order:
+        return second_order(rows.values.shape[-1])
+    return ZERO if rows.equality else NONNEGATIVE
 
 
 class RowBuilder:
@@ -83,15 +84,10 @@ class RowBuilder:
             own = rows.on & (rows.values != jnp.inf) if lifted and cone == NONNEGATIVE else rows.on
             self.add(rows.values, cone, kind, own & on)
 
-    def scaled_members(
-        self, ys: Array, scales: Array, set: Set, pinned: tuple[bool, ...], on: Numbers = True
-    ) -> None:
-        """Each row of `ys` lies in the set times its scale, which is a hard constraint."""
-        at_origin = set.conic(jnp.zeros_like(ys[0]), pinned)
-        # The rows are affine in the point, R y + r, so these are R y + scale r.
-        for rows, origin in zip(jax.vmap(lambda y: set.conic(y, pinned))(ys), at_origin, strict=True):
-            values = rows.values - (1 - scales)[:, None] * origin.values[None]
-            self.add(values.reshape(-1), _cone_of(origin), Row.CONSTRAINT, rows.on.reshape(-1) & on)
+    def add_stacked(self, blocks: Sequence[Rows], on: Numbers = True) -> None:
+        """Hard constraints, with any leading axes."""
+        for rows in blocks:
+            self.add(rows.values.reshape(-1), _cone_of(rows), Row.CONSTRAINT, rows.on.reshape(-1) & on)
 
     def norm(self, y: Array, ord: float, on: Numbers = True) -> Array:
         """A linear expression that is at least the norm of `y`, and equals it when minimised."""

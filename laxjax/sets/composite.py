@@ -157,6 +157,8 @@ class Union(_Composite):
         return namespace(self).concatenate([part.sample(share) for part in self.sets])
 
     def mode(self, u: Float[Array, " m"]) -> Int[Array, " 1"]:
+        if self.mode_counts == (len(self.sets),):
+            return self._member(u).astype(jnp.int32)[None]
         indices, offset = [], 0
         for part in self.sets:
             counts = part.mode_counts

@@ -48,7 +48,7 @@ class Finite(Set):
         return self.points.min(axis=0), self.points.max(axis=0)
 
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
-        return jnp.asarray(self.points)[self.mode(y)[0]]
+        return jnp.asarray(self.points)[0 if self.is_convex else self.mode(y)[0]]
 
     def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
         return -nan_aware_max(-nan_aware_max(jnp.abs(y[None] - self.points) / units[None], 1))
@@ -71,5 +71,7 @@ class Finite(Set):
         return self.points
 
     def mode(self, u: Float[Array, " m"]) -> Int[Array, " 1"]:
+        if self.is_convex:
+            return jnp.zeros(1, jnp.int32)
         squares = jnp.sum((jnp.asarray(u)[None] - self.points) ** 2, axis=1)
         return jnp.argmin(squares).astype(jnp.int32)[None]

@@ -1,10 +1,12 @@
 """The discrete modes of a set, numbered from zero."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .base import Set
@@ -25,22 +27,30 @@ def mode_number(part: Set, u: Float[Array, " m"]) -> Int[Array, ""]:
     return (part.mode(u) * strides).sum(dtype=jnp.int32)
 
 
+def digit(number: Array, stride: Any, count: Any) -> Array:
+    """`number // stride % count`, in the two operations that it takes where nothing is negative."""
+    stride, count = (np.asarray(own, number.dtype) for own in (stride, count))
+    return lax.rem(lax.div(number, stride), count)
+
+
 def project_in_mode(part: Set, y: Float[Array, " m"], mode: Int[Array, ""]) -> Float[Array, " m"]:
+    if mode_count(part) == 1:
+        return part.project(y)
     if isinstance(part, Union):
         starts = np.cumsum([0, *map(mode_count, part.sets)])[:-1].astype(np.int32)
-        members = zip(part.sets, starts, strict=True)
         points = [
-            project_in_mode(member, y, (mode - start) % mode_count(member)) for member, start in members
+            project_in_mode(member, y, jnp.clip(mode - start, 0, mode_count(member) - 1))
+            for member, start in zip(part.sets, starts, strict=True)
         ]
         return jnp.stack(points)[(mode >= starts).sum() - 1]
     if isinstance(part, Product):
         pieces, stride = [], mode_count(part)
         for member in part.sets:
             stride //= mode_count(member)
-            pieces.append(project_in_mode(member, y[: member.dim], mode // stride % mode_count(member)))
+            pieces.append(project_in_mode(member, y[: member.dim], digit(mode, stride, mode_count(member))))
             y = y[member.dim :]
         return jnp.concatenate(pieces)
-    return jnp.asarray(part.extreme_points())[mode] if part.mode_counts else part.project(y)
+    return jnp.asarray(part.extreme_points())[mode]
 
 
 @jax.jit

@@ -91,9 +91,11 @@ def _may_be_dwarfed(stage: Stage, held: Point) -> Array:
 def held_or_simulated(stage: Stage, held: Point) -> Array:
     """Under linear dynamics any start will do, unless the state drifts far from where the cost is small.
 
-    Then a quadratic's optimum is lost in the rounding of the cost at the start, and any other cost is so
-    steep there that Newton's method descends it slowly.
+    Then a quadratic's optimum is lost in the rounding of the cost at the start, and any other curved cost
+    is so steep there that Newton's method descends it slowly.
     """
+    if stage.structure.linear:
+        return held.states
 
     def cost(states: Array) -> Array:
         return evaluate(stage, dataclasses.replace(held, states=states)).cost

@@ -5,7 +5,7 @@ from ...analysis.structure import Structure
 from .base import Node, StepView, Term
 from .changes import ChangeMeans, ChangeTables, alike_tables
 from .ends import Boundary, Duration, Ending, WorstStop
-from .hull import ModeHull
+from .hull import ModeHulls, alike_hulls
 from .path import InputBounds, MixedConstraints, StateConstraints
 
 __all__ = ["Duration", "Node", "StepView", "Term", "terms_of"]
@@ -19,7 +19,7 @@ def terms_of(model: Model, structure: Structure) -> list[Term]:
         terms.append(Boundary(model, structure))
     if model.mixed_constraints:
         terms.append(MixedConstraints(model, structure))
-        terms += [ModeHull(model, structure, hull) for hull in structure.mixed.hulls]
+        terms += [ModeHulls(model, structure, hulls) for hulls in alike_hulls(model, structure)]
     if structure.changes is not None:
         terms += [ChangeTables(model, structure, tables) for tables in alike_tables(model, structure)]
         terms.append(ChangeMeans(model, structure))

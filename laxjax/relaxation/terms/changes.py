@@ -14,7 +14,7 @@ from ...analysis.changes import Table
 from ...analysis.model import Changes, Model
 from ...analysis.structure import Structure
 from ...analysis.switches import switches
-from ...backend.arrays import Numbers, namespace, with_entries
+from ...backend.arrays import Numbers, placed, stacked, with_entries
 from ...sets import Product, Set, factors
 from ...sets.modes import in_every_mode, mode_count, mode_number
 from ..availability import meets
@@ -52,9 +52,6 @@ class _Device(NamedTuple):
     places: Numbers
     #: For each constraint that forbids some of its changes: the outputs that do, and their set.
     forbids: tuple[tuple[Numbers, Set], ...]
-
-    def placed(self, own: Array, others: Float[Array, " m"]) -> Float[Array, " m"]:
-        return jnp.where(self.places >= 0, own[self.places], others)
 
 
 def alike_tables(model: Model, structure: Structure) -> list[tuple[Table, ...]]:
@@ -97,7 +94,7 @@ class ChangeTables(_ChangeTerm):
             forbids = [(np.array(own), constraints[index].set_of(own)[0]) for index, own in table.forbids]
             return _Device(Product(*(parts[j] for j in table.factors)), owned, places, tuple(forbids))
 
-        return jax.tree.map(lambda *own: namespace(own).stack(own), *map(device, self.tables))
+        return stacked(list(map(device, self.tables)))
 
     def first_memory(self, x0: Array) -> Array:
         """On the first step every row of a table is priced as `previous`, so any weights serve."""
@@ -115,7 +112,7 @@ class ChangeTables(_ChangeTerm):
         if self.tables[0].stepwise:
             last = in_every_mode(device.set, upper)
             points = jnp.where(points == last, points, (1 - share) * points + share * last)
-        return jax.vmap(device.placed, (0, None))(points, self.reference())
+        return jax.vmap(placed, (0, None, None))(points, device.places, self.reference())
 
     def _prices(self, node: Node, device: _Device) -> tuple[Array, Array]:
         """The cost of each change, and whether it is forbidden."""
