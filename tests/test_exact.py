@@ -14,7 +14,7 @@ from scenarios import base
 from test_dwell import keeps
 
 import laxjax as lj
-from laxjax.synthesis.branching.propagation import propagated
+from laxjax.mip.propagation import propagated
 from laxjax.synthesis.modes import Modes
 
 slow = pytest.mark.slow
@@ -98,7 +98,9 @@ def test_propagation_keeps_every_sequence_that_meets_the_limits_and_no_single_on
     rng, sequences = np.random.default_rng(0), np.array(list(itertools.product(range(3), repeat=6)))
     modes = Modes(lj.Finite([0, 1, 2]), (0,), 1)
     narrow = jax.jit(
-        jax.vmap(lambda limits, times, mask: propagated(limits, modes, times, mask), (None, None, 0))
+        jax.vmap(
+            lambda limits, times, mask: propagated(limits.automaton(modes, times), mask), (None, None, 0)
+        )
     )
     for _ in range(12):
         times, least = np.append(0, rng.uniform(0.7, 1.3, 6).cumsum()), rng.uniform(0, 2.5, 3)

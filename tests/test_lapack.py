@@ -10,7 +10,7 @@ from jax import lax
 from scenarios import base, optimised
 
 import laxjax as lj
-from laxjax.analysis.tracing import trace
+from laxjax.analysis.graphs.tracing import trace
 from laxjax.backend import lapack
 from laxjax.solving.entry import prepare
 

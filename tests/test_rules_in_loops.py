@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import laxjax as lj
-from laxjax.analysis.tracing import trace
+from laxjax.analysis.graphs.tracing import trace
 from laxjax.backend.lasting import LastingJVP
 
 SCALAR = jax.ShapeDtypeStruct((), np.float64)

@@ -10,10 +10,13 @@ import scipy.linalg
 from scenarios import base
 
 import laxjax as lj
-from laxjax.analysis.sparsity import Pattern
+from laxjax.backend.patterns import Pattern
 from laxjax.relaxation.expansion import expand, resting_point
-from laxjax.relaxation.qp import NONNEGATIVE, ZERO, Quadratic, Variable, second_order
-from laxjax.solvers import complementarity, cones, presolve, riccati, simplex, weights
+from laxjax.solvers import cones, presolve
+from laxjax.solvers.first_order import simplex
+from laxjax.solvers.interior import complementarity
+from laxjax.solvers.linalg import riccati, weights
+from laxjax.solvers.program import NONNEGATIVE, ZERO, Quadratic, Variable, second_order
 from laxjax.solvers.records import Start
 from laxjax.solvers.solver import solve_program
 from laxjax.solvers.status import RUNNING

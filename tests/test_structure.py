@@ -5,8 +5,8 @@ import optax
 import pytest
 from jax import lax
 
+from laxjax.analysis.graphs.tracing import trace
 from laxjax.analysis.prover import analyse
-from laxjax.analysis.tracing import trace
 
 SCALAR, VECTOR = jax.ShapeDtypeStruct((), np.float64), jax.ShapeDtypeStruct((4,), np.float64)
 IN_X = np.arange(5) > 0

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from laxjax.analysis.tracing import trace
+from laxjax.analysis.graphs.tracing import trace
 
 X = np.array([0.3, -0.7, 0.0])
 VECTOR = jax.ShapeDtypeStruct((3,), np.float64)

@@ -8,7 +8,7 @@ from scenarios import base
 from sweeps import derivatives
 
 import laxjax as lj
-from laxjax.solvers import riccati
+from laxjax.solvers.linalg import riccati
 
 DISC, CIRCLE = lj.Ball([0, 0], 1), lj.Sphere([0, 0], 1)
 

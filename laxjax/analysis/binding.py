@@ -23,9 +23,9 @@ from ..problem.tables import as_array, by_name, is_table
 from ..problem.terms import Constraint, Cost, Norm
 from ..sets import Box, factors
 from .changes import folded
-from .integers import unwrapped
+from .graphs.integers import unwrapped
+from .graphs.tracing import Traced, trace
 from .model import Changes, Model, TracedConstraint, TracedNorm
-from .tracing import Traced, trace
 
 
 def cast(tree: Any, dtype: Any) -> Any:

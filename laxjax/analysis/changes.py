@@ -17,11 +17,11 @@ from jaxtyping import Array
 
 from ..sets import Box, Product, Set, factors
 from ..sets.modes import discrete_components, is_made_of_boxes, mode_count
+from .graphs.tracing import Traced, trace
 from .masks import any_along, clusters, meeting
 from .model import Changes, TracedConstraint, at_step, penalty
 from .prover import Facts, analyse
 from .switches import between_kinks, derived, switches, traced_switches
-from .tracing import Traced, trace
 
 # A table of C modes has (C - 1)² variables on every step.
 _MOST_MODES = 16

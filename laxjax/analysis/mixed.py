@@ -8,12 +8,12 @@ import numpy as np
 
 from ..sets import Box, Product, Set, factors
 from ..sets.modes import discrete_components, mode_count
+from .graphs.tracing import Traced
 from .masks import any_along, varying
 from .model import Model, TracedConstraint
 from .prover import Facts, analyse
 from .roles import ControlStructure, Role
 from .switches import derived
-from .tracing import Traced
 
 # A hull has rows, and a copy of each state that it reads, for every mode. It is used up to this many modes
 # times outputs and states; or, where the mean would not be convex, up to the second.

@@ -15,8 +15,8 @@ from ..problem.labels import Labels
 from ..problem.schemes import Scheme
 from ..problem.terms import is_price, vector_norm
 from ..sets import Box, Set, factors
+from .graphs.tracing import Traced
 from .pieces import Pieces
-from .tracing import Traced
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -189,14 +189,6 @@ class Model(eqx.Module):
         return nan_aware_max(
             jnp.array([0, *(item.distance(t, x) for item in hard(self.constraints))], x.dtype)
         )
-
-    def node_penalty(self, t: Scalar, x: State) -> Scalar:
-        """The cost of the soft path constraints, per unit of a node's weight; see `Scheme.node_weights`."""
-        return penalty(self.constraints, t, x)
-
-    def final_penalty(self, t: Scalar, x: State) -> Scalar:
-        """The cost of the soft terminal constraints."""
-        return penalty(self.terminal_constraints, t, x)
 
 
 def at_step(tree: T, k: Any) -> T:

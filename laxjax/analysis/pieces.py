@@ -17,13 +17,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..backend.arrays import precise, with_entries
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..sets import Box, Finite, Product, Set, factors
 from ..sets.modes import discrete_components, in_every_mode, is_made_of_boxes, mode_count, mode_number
+from .graphs.tracing import Traced
 from .masks import any_along, varying
 from .prover import analyse
 from .switches import between_kinks, switches, traced_switches
-from .tracing import Traced
 
 # Past this many intervals in a mode, the factor is refined as a curved one is.
 _MOST_INTERVALS = 32
@@ -235,7 +235,7 @@ def cell_controls(controls: Set, kinked: Sequence[Kinked], dtype: np.dtype) -> S
     return Product(*parts)
 
 
-@functools.partial(light, static=["kinked"])
+@functools.partial(quickly_compiled, static=["kinked"])
 @precise
 def cut(functions: list[Traced], kinked: tuple[Kinked, ...], controls: Set, times: Array, x: Array) -> Pieces:
     """The cells on every step. Any state `x` serves, since no kink depends on it."""

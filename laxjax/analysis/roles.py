@@ -20,12 +20,12 @@ from ..backend.arrays import Numbers, is_concrete, require
 from ..backend.sizes import MAX_VERTICES, MAX_WEIGHTS, check_size
 from ..sets import Finite, Polytope, Product, Set, Sphere, Union, factors
 from ..sets.modes import discrete_components, mode_count
+from .graphs.tracing import Traced
 from .masks import any_along, clusters, meeting, varying
 from .model import Model, TracedNorm
 from .pieces import Kinked, cell_controls, find_kinks
 from .prover import Facts, analyse
 from .switches import derived
-from .tracing import Traced
 
 # Independent factors share one simplex up to this many vertices, so that small problems have plain weights.
 _JOINT_VERTICES = 32
@@ -122,7 +122,7 @@ def _bends_down(cost: Traced, t: Numbers, x: Numbers, u: Numbers, indices: Numbe
     return spectrum[0] < -1e-5 * jnp.abs(spectrum).max()
 
 
-class _Judge:
+class _Examiner:
     def __init__(self, model: Model, n: int):
         self.model = model
         self.n, self.m = n, model.controls.dim
@@ -198,23 +198,23 @@ class _Choice(NamedTuple):
 
 
 def _choose(
-    judge: _Judge, cluster: Sequence[int], components: Sequence[Sequence[int]], timed_kinks: bool
+    examiner: _Examiner, cluster: Sequence[int], components: Sequence[Sequence[int]], timed_kinks: bool
 ) -> _Choice:
-    model = judge.model
+    model = examiner.model
     parts = [factors(model.controls)[j] for j in cluster]
     own = [i for j in cluster for i in components[j]]
     if set(own) & set(model.unbounded):
         require(
-            all(part.is_convex and not _has_points(part) for part in parts) and judge.smooth_in(own),
+            all(part.is_convex and not _has_points(part) for part in parts) and examiner.smooth_in(own),
             f"Components {own} of `controls` interact, and one is unbounded, so all must be variables of the "
             "program. That needs convex sets, no `points`, and no kink but in a Norm. Otherwise give finite "
             "bounds.",
         )
-        convex = judge.convex_in(own)
+        convex = examiner.convex_in(own)
         return _Choice([Role.INPUT] * len(parts), exact=convex is not False, proved=convex is not None)
 
     corners = [
-        part.extreme_count is not None and (part.freedom == 0 or judge.peaks_at_corners(components[j]))
+        part.extreme_count is not None and (part.freedom == 0 or examiner.peaks_at_corners(components[j]))
         for part, j in zip(parts, cluster, strict=True)
     ]
     roles = [
@@ -227,14 +227,14 @@ def _choose(
 
     verdict: bool | None = False
     if all(part.is_convex for part in parts):
-        verdict = judge.convex_in(own)
+        verdict = examiner.convex_in(own)
     elif len(parts) == 1 and isinstance(parts[0], Sphere):
         # The hull of a sphere is its ball, at the same affine cost.
-        verdict = not judge.couples[np.ix_(own, own)].any()
+        verdict = not examiner.couples[np.ix_(own, own)].any()
     if verdict is not False:
-        doubtful = verdict is None and len(own) == 1 and not judge.in_norms(own)
+        doubtful = verdict is None and len(own) == 1 and not examiner.in_norms(own)
         return _Choice([Role.INPUT] * len(parts), proved=verdict is True, doubtful=doubtful)
-    if Role.CURVED in roles and (not judge.smooth_in(own) or judge.in_norms(own)):
+    if Role.CURVED in roles and (not examiner.smooth_in(own) or examiner.in_norms(own)):
         kinked = find_kinks(piecewise_functions(model), Product(*parts), cluster, own, timed_kinks)
         if kinked is not None:
             return _Choice([Role.CORNERS] * len(parts), kinked=kinked)
@@ -242,15 +242,15 @@ def _choose(
 
 
 def _is_affine_in_modes(
-    judge: _Judge, cluster: Sequence[int], components: Sequence[Sequence[int]], choice: _Choice
+    examiner: _Examiner, cluster: Sequence[int], components: Sequence[Sequence[int]], choice: _Choice
 ) -> bool:
     if choice.kinked is not None or Role.INPUT in choice.roles:
         return True
-    discrete = discrete_components(judge.model.controls)
+    discrete = discrete_components(examiner.model.controls)
     moving = [i for j in cluster for i in components[j] if not discrete[i]]
     if not moving:
         return True
-    maps, cost, norms = judge.facts(moving)
+    maps, cost, norms = examiner.facts(moving)
     return (
         set(choice.roles) == {Role.CORNERS}
         and all(facts.degree <= 1 for facts in (*maps, cost))
@@ -274,12 +274,12 @@ def classify(
     model: Model, n: int, together: Sequence[Sequence[int]], timed_kinks: bool
 ) -> tuple[ControlStructure, Set]:
     """The structure, and the set that the solver chooses from. Each of `together` must share a simplex."""
-    judge, components = _Judge(model, n), _components(model.controls)
-    couples = judge.couples.copy()
+    examiner, components = _Examiner(model, n), _components(model.controls)
+    couples = examiner.couples.copy()
     for linked in together:
         own = [i for j in linked for i in components[j]]
         couples[np.ix_(own, own)] = True
-    choices = {tuple(c): _choose(judge, c, components, timed_kinks) for c in clusters(components, couples)}
+    choices = {tuple(c): _choose(examiner, c, components, timed_kinks) for c in clusters(components, couples)}
     by_factor = {
         j: role for cluster, choice in choices.items() for j, role in zip(cluster, choice.roles, strict=True)
     }
@@ -326,7 +326,7 @@ def classify(
         doubtful=tuple(components[cluster[0]][0] for cluster, choice in choices.items() if choice.doubtful),
         exact=all(choice.exact for choice in choices.values()),
         affine_in_modes=all(
-            _is_affine_in_modes(judge, cluster, components, choice) for cluster, choice in choices.items()
+            _is_affine_in_modes(examiner, cluster, components, choice) for cluster, choice in choices.items()
         ),
         followed=followed,
         replaceable=replaceable,

@@ -8,14 +8,14 @@ import numpy as np
 from ..backend.arrays import is_concrete
 from ..sets import Set
 from .changes import ChangeStructure, classify_changes
-from .graph import is_inexact
+from .graphs.graph import is_inexact
+from .graphs.tracing import Traced
 from .masks import varying
 from .mixed import MixedStructure, classify_mixed
 from .model import Model, TracedNorm
 from .prover import Facts, analyse
 from .roles import ControlStructure, Role, classify
 from .sparsity import Sparsity, find_sparsity
-from .tracing import Traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,8 +14,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Float
 
-from .graph import Custom, Graph, Operation, is_inexact
-from .tracing import Traced, trace
+from .graphs.graph import Custom, Graph, Operation, is_inexact
+from .graphs.tracing import Traced, trace
 
 COMPARISONS = {
     "lt": jnp.less,

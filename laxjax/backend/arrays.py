@@ -106,6 +106,11 @@ def all_finite(tree: Any) -> Array:
     return jnp.stack([jnp.array(True), *(jnp.isfinite(leaf).all() for leaf in floats)]).all()
 
 
+def negligible(like: Array) -> float:
+    """The fraction below which a weight or a difference is the solver's noise."""
+    return float(jnp.finfo(like.dtype).eps) ** (1 / 3)
+
+
 def safe_norm(y: Float[Array, "*batch m"]) -> Float[Array, "*batch"]:
     """The Euclidean norm, with derivative zero at the origin."""
     square = jnp.sum(y * y, axis=-1)
@@ -150,6 +155,11 @@ def placed(values: Array, places: Numbers, vector: Array) -> Array:
 def stacked(trees: Sequence[T]) -> T:
     """Trees of one form as one, along a new first axis."""
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+
+
+def merged(tree: T) -> T:
+    """With the first two axes of each array as one."""
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)
 
 
 def nan_aware_max(a: Array, axis: int | None = None) -> Array:

@@ -18,7 +18,7 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def light(function: F, static: Sequence[str] = ()) -> F:
+def quickly_compiled(function: F, static: Sequence[str] = ()) -> F:
     """`jit`, for work that takes far longer to compile than to run. An eager call does not optimise it."""
     return compiled(function, static, optimised=False)
 

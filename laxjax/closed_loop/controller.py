@@ -11,16 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..analysis.allowances import ByConstraint
 from ..analysis.binding import as_states, cast
 from ..analysis.model import Model
-from ..analysis.rollout import step_terms
 from ..backend.arrays import as_floats, either, is_concrete, nan_aware_max, precise, require
 from ..backend.staging import when_needed
 from ..problem import Problem
 from ..problem.series import rows_from, series_in
 from ..problem.tables import by_name
 from ..relaxation.stage import Stage
+from ..simulation.allowances import ByConstraint
+from ..simulation.step import step_terms
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from ..solving.entry import DEFAULT_SOLVER, prepare
@@ -97,7 +97,7 @@ def _violation(model: Model, x: Array, u: Array, following: Array) -> Array:
     t, end = model.times[0], model.times[1]
     before, follows = (u, False) if model.changes is None else (model.changes.previous, model.changes.resumed)
     terms = step_terms(
-        model.at(0), ByConstraint(), t, end - t, x, u, jnp.asarray(before), jnp.asarray(follows)
+        model.at(0), ByConstraint(), (t, end - t), x, u, jnp.asarray(before), jnp.asarray(follows)
     )
     nodes = jnp.stack([model.at(0).node_violation(t, x), model.at(1).node_violation(end, following)])
     return nan_aware_max(jnp.concatenate([nodes, terms.mixed.distance, terms.change.distance]))

@@ -13,7 +13,7 @@ from ..analysis.masks import any_along, varying
 from ..analysis.model import Model, TracedConstraint, hard
 from ..analysis.prover import analyse
 from ..analysis.switches import derived
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..problem import freeze
 from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
@@ -48,7 +48,7 @@ def can_recover(model: Model, n: int) -> bool:
     return bool(hard(on_state)) or any(_may_yield(item, n, model.controls.dim) for item in mixed)
 
 
-@light
+@quickly_compiled
 def _probes(model: Model, x0: Array) -> tuple[Float[Array, "count n"], Float[Array, "count m"]]:
     """The states that the first steps reach under extreme controls, and those controls."""
     lower, upper = map(jnp.asarray, model.control_bounds())

@@ -11,10 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..analysis.allowances import ByConstraint, allowances_along
 from ..analysis.model import Model, hard
 from ..backend.arrays import either
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
+from ..mip.incumbent import best_of, ranks_before
+from ..mip.limits import Limits
+from ..simulation.allowances import ByConstraint, allowances_along
 from ..synthesis.modes import Modes
 from ..synthesis.switching import SwitchLimits
 
@@ -30,14 +32,15 @@ class _Candidate(NamedTuple):
     faults: Float[Array, " 3"]
 
     def beats(self, other: "_Candidate") -> Array:
-        return (self.faults < other.faults)[(self.faults != other.faults).argmax()]
+        return ranks_before(self.faults, other.faults)
 
 
 class _Step(NamedTuple):
     """The first step of a model, from the state `x`."""
 
     model: Model
-    limits: SwitchLimits | None
+    modes: Modes
+    limits: Limits | None
     allowances: ByConstraint
     x: Array
     proposed: Array
@@ -60,13 +63,17 @@ class _Step(NamedTuple):
         worst = float(jnp.finfo(u.dtype).eps) ** -2
         excess = jnp.where(misses <= 1, 0, jnp.fmin(misses, worst)).sum()
         excess += worst * jnp.isposinf(model.at(0).running_cost(model.times[0], self.x, u)).astype(u.dtype)
-        broken = 0 if self.limits is None else self.limits.broken_by(model.controls, model.times, u)
+        broken: Array | int = 0
+        if self.limits is not None:
+            mode = self.modes.of(u)
+            _, broken = self.limits.step(self.limits.first, 0, mode, jnp.ones(len(mode), bool))
         change = (((u - self.proposed) / self.widths) ** 2).sum()
         return _Candidate(u, jnp.array([excess, broken, change], u.dtype))
 
 
-def _within_mode(step: _Step, modes: Modes, mode: Int[Array, " factors"]) -> Array:
+def _within_mode(step: _Step, mode: Int[Array, " factors"]) -> Array:
     """The proposed control moved into the mode, and then onto the constraint that it misses most, in turn."""
+    modes = step.modes
     start = modes.project(step.proposed, mode)
     if not step.model.controls.freedom:
         return start
@@ -100,12 +107,7 @@ def _moves(counts: np.ndarray) -> np.ndarray:
     return np.array([np.where(np.arange(len(counts)) == index, mode, -1) for index, mode in single], np.int32)
 
 
-def _best(candidates: _Candidate) -> _Candidate:
-    first = jnp.lexsort(candidates.faults.T[::-1])[0]
-    return jax.tree.map(lambda a: a[first], candidates)
-
-
-@light
+@quickly_compiled
 def safeguarded(
     model: Model, limits: SwitchLimits | None, x: Array, proposed: Array, trusted: Array
 ) -> Array:
@@ -114,14 +116,15 @@ def safeguarded(
     lower, upper = model.control_bounds()
     widths = jnp.where(upper > lower, upper - lower, 1 + jnp.abs(fixed))
     allowances = allowances_along(model, model.times, jnp.stack([x, x]), fixed[None], jnp.abs(x))
-    step = _Step(model, limits, allowances, x, fixed, widths)
     modes = Modes.by_factor(model.controls)
+    automaton = None if limits is None else limits.automaton(modes, model.times)
+    step = _Step(model, modes, automaton, allowances, x, fixed, widths)
     moves = _moves(modes.counts)
 
     def improved(state: tuple[_Candidate, Array]) -> tuple[_Candidate, Array]:
         best = state[0]
         neighbours = jnp.where(moves < 0, modes.of(best.control)[None], moves)
-        found = _best(jax.vmap(lambda mode: step.rated(_within_mode(step, modes, mode)))(neighbours))
+        found = best_of(jax.vmap(lambda mode: step.rated(_within_mode(step, mode)))(neighbours))
         return either(found.beats(best), found, best), found.beats(best)
 
     first = step.rated(fixed)

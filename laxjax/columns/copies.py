@@ -18,12 +18,12 @@ from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, with_entries
 from ..relaxation.evaluation import Evaluation, Interval
 from ..relaxation.lagrangian import block_shapes
-from ..relaxation.qp import ZERO, Point, Row, Variable
 from ..relaxation.rows import RowBuilder, RowValues
 from ..relaxation.stage import Stage
 from ..relaxation.terms import Node, StepView, Term
 from ..relaxation.vertices import listed_points
 from ..sets import Box, Product, Set, Sphere, Union, factors
+from ..solvers.program import ZERO, Point, Row, Variable
 
 # Past these, a step of this stage costs as much as one over the refined vertices.
 _MOST_VERTICES = 16

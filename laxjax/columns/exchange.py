@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
+from ..solvers.program import Point
 from .descent import Minima, Price, Sample, local_minima
 from .pricing import over_simplices
 from .region import Group, Region

@@ -15,18 +15,18 @@ from jaxtyping import Array
 
 from ..backend.staging import one_of
 from ..backend.tiles import run_in_lanes
+from ..nlp.optimise import optimise, solve_expansion
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import block_shapes
-from ..relaxation.qp import Point, QuadraticProgram, Row
 from ..relaxation.stage import Stage
-from ..solvers.certificate import combination, proves_infeasible
-from ..solvers.nonlinear.optimise import optimise, solve_expansion
+from ..solvers.program import Point, QuadraticProgram, Row
 from ..solvers.progress import print_iteration
 from ..solvers.records import Result, Start
 from ..solvers.scales import measure_scales
 from ..solvers.solver import Solver
 from ..solvers.status import RUNNING, Status
-from ..solvers.stopping import Errors
+from ..solvers.termination.certificate import combination, proves_infeasible
+from ..solvers.termination.stopping import Errors
 from .descent import Sample, dense_sample
 from .exchange import Exchange, exchange
 from .region import Region

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from ..relaxation.evaluation import Interval
 from ..relaxation.hamiltonian import pricing
 from ..relaxation.lagrangian import Horizon
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
+from ..solvers.program import Point
 from .region import Group, Region
 
 

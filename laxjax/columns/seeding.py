@@ -15,15 +15,15 @@ from jaxtyping import Array
 
 from ..backend.arrays import joined
 from ..backend.staging import one_of
+from ..nlp.optimise import optimise
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import block_shapes
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
-from ..solvers.nonlinear.optimise import optimise
+from ..solvers.program import Point
 from ..solvers.records import Result, Start
 from ..solvers.solver import Solver
-from ..solvers.status import Status
-from ..solvers.stopping import Errors
+from ..solvers.status import Status, status_at_start
+from ..solvers.termination.stopping import Errors
 from .copies import Copied, as_columns
 from .descent import Sample, dense_sample
 from .exchange import Exchange, exchange
@@ -97,7 +97,7 @@ def seed_of(stage: Stage, copied: Copied, solver: Solver, first: Start) -> Seed:
         start = dataclasses.replace(
             first,
             point=loop.point,
-            status=jnp.where(loop.going, first.status, Status.MAX_STEPS).astype(jnp.int32),
+            status=status_at_start(loop.going, first.status),
             warm=again,
             spent=jnp.where(again, jnp.maximum(spent, solver.max_steps - spent - _SPARE_STEPS), 0),
         )

@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..backend.arrays import either
+from ..nlp.interior.loop import solve_nonlinear
 from ..relaxation.lagrangian import lagrangian
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
-from ..solvers.nonlinear.interior import solve_nonlinear
+from ..solvers.program import Point
 from ..solvers.records import Result, Start
 from ..solvers.solver import Solver
-from ..solvers.status import Status
+from ..solvers.status import Status, status_at_start
 
 # A second solver loop is worth compiling from this many vertices on. The shortlist has this share of them.
 _MANY, _SHARE = 256, 1 / 8
@@ -69,7 +69,7 @@ def _on_shortlist(stage: Stage, solver: Solver, start: Start, listed: Int[Array,
         start,
         point=dataclasses.replace(start.point, weights=weights / weights.sum(2, keepdims=True)),
         # Smoothing gives weight to vertices inside the hull.
-        status=jnp.where(stage.smoothing == 0, start.status, Status.STALLED),
+        status=status_at_start(stage.smoothing == 0, start.status),
         fallbacks=None,
     )
     brief = dataclasses.replace(solver, max_steps=math.ceil(_BUDGET * solver.max_steps))
@@ -95,7 +95,7 @@ def solve_by_shortlist(stage: Stage, solver: Solver, start: Start) -> Result:
     rest = dataclasses.replace(
         start,
         point=either(solved, short.point, start.point),
-        status=jnp.where(proved, Status.SOLVED, start.status),
+        status=status_at_start(~proved, start.status),
         warm=solved if start.warm is None else solved | start.warm,
         spent=start.spent + short.steps,
     )

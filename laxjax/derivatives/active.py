@@ -22,11 +22,18 @@ from ..backend.lanes import (
 )
 from ..backend.staging import long_loop
 from ..backend.tiles import run_in_lanes
-from ..relaxation.qp import ZERO, Point, Quadratic, QuadraticProgram
-from ..solvers import riccati
-from ..solvers.optimality import Residuals, as_point, excess_prices, minus_multipliers, residuals, row_changes
+from ..solvers.linalg import riccati
+from ..solvers.linalg.transitions import packed
+from ..solvers.program import ZERO, Point, Quadratic, QuadraticProgram
 from ..solvers.scales import Scales, measure_scales
-from ..solvers.transitions import packed
+from ..solvers.termination.optimality import (
+    Residuals,
+    as_point,
+    excess_prices,
+    minus_multipliers,
+    residuals,
+    row_changes,
+)
 
 _REFINEMENTS = 4
 # The weight of the proximal term, as powers of the rounding unit, in the order tried. The later ones serve

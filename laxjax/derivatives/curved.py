@@ -18,9 +18,9 @@ from ..backend.lasting import LastingJVP
 from ..columns.descent import Price, priced, spectrum, spread
 from ..columns.pricing import over_simplices
 from ..columns.region import Group, Region
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
-from ..solvers.stopping import Errors
+from ..solvers.program import Point
+from ..solvers.termination.stopping import Errors
 from .implicit import along, newton_step, optimal_point, optimal_value
 from .kinks import HIGHEST_ORDER
 from .singularities import off_singularity

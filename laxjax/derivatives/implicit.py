@@ -20,8 +20,8 @@ from ..backend.arrays import precise
 from ..backend.lasting import LastingJVP
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import Flattened, evaluate, lagrangian
-from ..relaxation.qp import Point, QuadraticProgram
 from ..relaxation.stage import Stage
+from ..solvers.program import Point, QuadraticProgram
 from .active import Active, find_active, solve_active
 from .singularities import vertex_nudger
 

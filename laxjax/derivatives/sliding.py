@@ -13,8 +13,8 @@ from ..backend.arrays import matrix_times
 from ..columns.region import Group, Region
 from ..relaxation.evaluation import Interval
 from ..relaxation.hamiltonian import held_hamiltonian
-from ..relaxation.qp import Point, Variable
 from ..relaxation.stage import Stage
+from ..solvers.program import Point, Variable
 from .kinks import Kinks, Landscape, along_kinks, find_kinks
 
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from ..analysis.binding import bind, cast
 from ..analysis.model import Model
-from ..analysis.rollout import rollout
 from ..backend.arrays import as_floats, precise, require
+from ..simulation.rollout import rollout
 from .pickles import restore
 from .precision import check_grid
 from .problem import Problem, as_grid

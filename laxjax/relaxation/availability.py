@@ -15,6 +15,7 @@ from ..analysis.mixed import Form
 from ..analysis.model import Model
 from ..analysis.structure import Structure
 from ..sets import Set
+from ..solvers.program import stand_ins
 from .running_cost import RunningCost
 
 # A value may miss its set by this many rounding units of the values that the other vertices give.
@@ -38,12 +39,6 @@ class Availability(NamedTuple):
         return jax.vmap(jax.vmap(lambda own, source: jax.ops.segment_sum(own, source, size)))(
             weights, self.sources
         )
-
-
-def stand_ins(usable: Bool[Array, "*groups M"]) -> Int[Array, "*groups M"]:
-    """The vertex that stands in each place: its own, or else the first that is usable."""
-    places = jnp.broadcast_to(jnp.arange(usable.shape[-1]), usable.shape)
-    return jnp.where(usable, places, jnp.argmax(usable, -1)[..., None])
 
 
 def meets(set: Set, values: Float[Array, "count size"]) -> Bool[Array, " count"]:

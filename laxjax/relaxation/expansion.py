@@ -9,19 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.sparsity import Pattern
 from ..backend import entrywise, lapack
 from ..backend.arrays import matrix_times
+from ..backend.patterns import Pattern
+from ..solvers.program import (
+    Block,
+    Point,
+    Quadratic,
+    QuadraticProgram,
+    Variable,
+    having,
+)
+from ..solvers.rows import widened
 from .evaluation import Evaluation, Function
 from .lagrangian import BlockShape, Flattened, Horizon, block_shapes
-from .qp import NONNEGATIVE, ZERO, Block, ConeType, Point, Quadratic, QuadraticProgram, Row, Variable, having
 from .stage import Stage
 from .subspace import Subspace
 
-# A row is widened by this many rounding units of the terms in it.
-_ROOM = 2
-# Terms that cancel inside the user's function are not seen, so a miss of this share of the rest is forgiven.
-_FORGIVEN = 1e-14
 # The first state is often the end of a simulation, and carries this many times the rounding of one row.
 _START_ROUNDING = 100
 
@@ -72,26 +76,6 @@ def _is_convex(hessian: Array) -> Array:
     rounding = 20 * size * precision.eps * jnp.eye(size, dtype=hessian.dtype)[None]
     scaled = (hessian + hessian.mT) / (2 * root[:, :, None] * root[:, None])
     return jnp.isfinite(jax.vmap(lapack.cholesky)(scaled + rounding)).all()
-
-
-def widened(offset: Array, terms: Array, cone: ConeType, kinds: tuple[Row, ...]) -> tuple[Array, Array]:
-    """Rows that are sums of such `terms`, widened by their rounding error; and by how much.
-
-    So a point on the boundary counts as inside. An epigraph variable can meet any row that it is in, where
-    room would only lower the cost.
-    """
-    terms = jnp.where(having(kinds, Row.EPIGRAPH)[None], 0, terms)
-    if cone.is_second_order:
-        whole = terms.reshape(len(terms), -1, cone.size).sum(2, keepdims=True)
-        terms = jnp.pad(whole, ((0, 0), (0, 0), (0, cone.size - 1))).reshape(offset.shape)
-    room = _ROOM * jnp.finfo(offset.dtype).eps * terms
-    if cone == ZERO:
-        offset = jnp.where(jnp.abs(offset) <= room + _FORGIVEN * terms, 0, offset)
-    else:
-        offset = offset + room
-    if cone == NONNEGATIVE:
-        offset = jnp.where(offset > -_FORGIVEN * terms, jnp.maximum(offset, 0), offset)
-    return offset, room
 
 
 def _block(shape: BlockShape, matrix: Array, offset: Array, vectors: Array, simple_bounds: bool) -> Block:
@@ -208,7 +192,7 @@ def expand(
     weights_cost, weight_cost = jax.value_and_grad(lambda w: stage.weights_cost(intervals, w))(point.weights)
     increments = running.jacobians.increment
     return QuadraticProgram(
-        transition=increments + jnp.eye(*increments.shape[1:], dtype=start.dtype)[None],
+        transition=increments + jnp.eye(len(start), increments.shape[2], dtype=start.dtype)[None],
         defect=running.values.increment - jnp.diff(point.states, axis=0),
         running=running.cost,
         terminal=terminal.cost,

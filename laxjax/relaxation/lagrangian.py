@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
+from ..solvers.linalg.free_start import given_directions
+from ..solvers.program import ConeType, Point, Row
 from .evaluation import Evaluation, Interval
-from .qp import ConeType, Point, Row
 from .rows import RowValues
 from .stage import Stage
 
@@ -97,11 +97,6 @@ def evaluate(stage: Stage, point: Point, flattened: Flattened = None, by: Mappin
     terminal = horizon.map(True, operator.call, horizon.vectors[True])
     cost = running.cost.sum() + terminal.cost[0] + stage.weights_cost(horizon.intervals, point.weights)
     return Evaluation(running.increment - jnp.diff(point.states, axis=0), cost, running.rows + terminal.rows)
-
-
-def given_directions(free_start: np.ndarray) -> np.ndarray:
-    """`I - E E⁺`, which projects onto the directions in which the first state is given."""
-    return np.eye(len(free_start)) - (free_start / np.maximum(free_start.sum(0), 1)) @ free_start.T
 
 
 def lagrangian(stage: Stage, point: Point, flattened: Flattened = None) -> Array:

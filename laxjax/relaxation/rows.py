@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..analysis.model import TracedConstraint
 from ..backend.arrays import Numbers
 from ..sets import Rows, Set
-from .qp import NONNEGATIVE, ZERO, ConeType, Row, second_order
+from ..solvers.program import NONNEGATIVE, ZERO, ConeType, Row, second_order
 
 
 class RowValues(eqx.Module):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..analysis.differences import difference
+from ..analysis.graphs.differences import difference
 from ..analysis.model import Model
 from ..analysis.structure import Structure
 from .rows import RowBuilder, epigraph_size

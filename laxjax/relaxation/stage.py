@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..analysis.differences import difference
+from ..analysis.graphs.differences import difference
 from ..analysis.model import Model
 from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, with_entries
+from ..solvers.program import Point, Variable
 from .availability import Availability
 from .evaluation import Evaluation, Interval, Probe, Visits, evaluation_of, weighted
 from .moments import Effects, Moments
-from .qp import Point, Variable
 from .rows import RowBuilder, RowValues
 from .running_cost import RunningCost
 from .terms import Duration, Node, StepView, Term, terms_of

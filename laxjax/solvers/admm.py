@@ -9,12 +9,14 @@ from jax import lax
 from jaxtyping import Array
 
 from ..backend.lanes import anywhere, choose, widen
-from ..relaxation.qp import Point
-from . import cones, interior_point, splitting
+from . import cones
+from .first_order import splitting
+from .first_order.splitting import Pair
+from .first_order.splitting_alone import split
+from .interior import interior_point
+from .program import Point
 from .records import Result
 from .solver import Solver, Task
-from .splitting import Pair
-from .splitting_alone import split
 from .status import RUNNING
 
 _OPENING_STEPS = 6

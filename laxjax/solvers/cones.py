@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.lanes import join, largest, total
-from ..relaxation.qp import ZERO, ConeType
+from .program import ZERO, ConeType
 
 
 def split(a: Array, size: int) -> tuple[Array, Array]:

@@ -12,18 +12,18 @@ from jaxtyping import Array
 from ..backend.fusion import kernel
 from ..backend.lanes import apply, choose, grand_total, join, per_instance, total
 from ..backend.scans import affine_scan
-from ..relaxation.qp import Point, QuadraticProgram
 from . import cones
-from .certificate import adjoint
-from .first_order import Epoch, iterate
-from .free_start import first_state, start_gradient
-from .moments import moment_changes, moment_prices
-from .optimality import cost_gradients, minus_multipliers, row_values
+from .first_order.epochs import Epoch, iterate
+from .first_order.simplex import project_simplex
+from .linalg.free_start import first_state, start_gradient
+from .linalg.moments import moment_changes, moment_prices
+from .linalg.riccati import Damping
+from .program import Point, QuadraticProgram
 from .records import Result
-from .riccati import Damping
 from .scales import Scales
-from .simplex import project_simplex
 from .solver import Solver, Task
+from .termination.certificate import adjoint
+from .termination.optimality import cost_gradients, minus_multipliers, row_values
 
 _EPOCH = 50
 _POWER_STEPS = 12

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.sparsity import Pattern
 from ..backend.fusion import kernel
 from ..backend.lanes import (
     apply,
@@ -25,9 +24,10 @@ from ..backend.lanes import (
     transpose,
     widen,
 )
+from ..backend.patterns import Pattern
 from ..backend.scans import affine_scan
-from ..relaxation.qp import Block, Point, Quadratic, QuadraticProgram
-from .moments import moment_changes
+from .linalg.moments import moment_changes
+from .program import Block, Point, Quadratic, QuadraticProgram
 from .records import Result
 from .status import Status
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.arrays import Numbers
-from ..relaxation.qp import Point
-from .stopping import Errors
+from .program import Point
+from .termination.stopping import Errors
 
 _NO_STEPS = np.int32(0)
 

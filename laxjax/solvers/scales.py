@@ -27,10 +27,10 @@ from ..backend.lanes import (
     transpose,
     widen,
 )
-from ..relaxation.qp import QuadraticProgram, Variable, having
 from . import cones
-from .riccati import Damping
-from .row_products import magnitudes_times
+from .linalg.riccati import Damping
+from .linalg.row_products import magnitudes_times
+from .program import QuadraticProgram, Variable, having
 
 # Under affine dynamics, the travel of the reference counts for at most this many times what inputs can do.
 _MOST_TRAVEL = 10

@@ -16,15 +16,15 @@ from ..backend.executables import compiled
 from ..backend.fusion import kernel
 from ..backend.lanes import apply, grand_total, lane_count, peak, widen
 from ..backend.tiles import run_in_lanes
-from ..relaxation.qp import QuadraticProgram
 from . import cones, presolve
-from .optimality import Residuals, inspect
+from .linalg.transitions import packed
+from .program import QuadraticProgram
 from .records import Result, Start
-from .resolution import rows_too_coarse
 from .scales import Scales, measure_scales
 from .status import RUNNING, Status
-from .stopping import Errors
-from .transitions import packed
+from .termination.optimality import Residuals, inspect
+from .termination.resolution import rows_too_coarse
+from .termination.stopping import Errors
 
 # This many vertices fill the vector registers by themselves, so where they are the work, tiles only slow it.
 _MANY_VERTICES = 24

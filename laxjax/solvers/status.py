@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
 
 class Status(enum.IntEnum):
     """One code per instance. `solution.status == Status.SOLVED` works under `jit` and `vmap`."""
@@ -28,6 +31,8 @@ class Status(enum.IntEnum):
 
 #: Marks an instance that a solver is still working on.
 RUNNING = -1
+#: Nor is this: the status of a solve whose result no one reads, and which takes no step.
+SKIPPED = -2
 
 _TEXT = {
     Status.SOLVED: ("The optimality conditions hold to the tolerance.", "Nothing to do."),
@@ -64,3 +69,7 @@ _TEXT = {
         "Give that variable a bound, a constraint or a cost that rises with it.",
     ),
 }
+
+
+def status_at_start(wanted: Array, status: Array | int = RUNNING) -> Array:
+    return jnp.where(wanted, status, SKIPPED).astype(jnp.int32)

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.allowances import ByConstraint, Outside, allowances_along, outside, values_outside
 from ..analysis.binding import bind
 from ..analysis.changes import folded
-from ..analysis.misses import Miss, constraint_names, listed, worst_misses
+from ..analysis.graphs.tracing import Traced, trace
 from ..analysis.model import Model, TracedConstraint, hard
-from ..analysis.tracing import Traced, trace
 from ..backend.arrays import Numbers, is_concrete, precise, require
 from ..backend.executables import is_eager
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
+from ..simulation.allowances import ByConstraint, Outside, allowances_along, values_outside
+from ..simulation.misses import Miss, constraint_names, listed, worst_misses
+from ..simulation.step import change_terms, end_terms, node_terms
 from ..solvers.admm import ADMM
 from ..solvers.status import Status
 from .explanation import MISSING, Diagnosis
@@ -83,7 +84,7 @@ def _mixed_values(model: Model, t: Array, x: Array, weights: Array, vertices: Ar
     return [mean(item) for item in hard(model.mixed_constraints)]
 
 
-@light
+@quickly_compiled
 def _worst_along(model: Model, nearest: Solution) -> Array:
     times, states, controls, steps = nearest.times, nearest.states, nearest.controls, len(nearest.controls)
     last = (times < jnp.asarray(nearest.stop_time)).sum() if model.stop == "best" else jnp.asarray(steps)
@@ -93,27 +94,23 @@ def _worst_along(model: Model, nearest: Solution) -> Array:
     allowed = jax.tree.map(lambda own: _SOLVED_MISS * own, allowed)
 
     def at_node(k: Array) -> Outside:
-        return outside(model.at(k).constraints, allowed.path, times[k], states[k]).where(k <= last)
+        return node_terms(model.at(k), allowed, times[k], states[k]).path.where(k <= last)
 
     def on_step(k: Array) -> tuple[Outside, Outside]:
-        present, change = model.at(k), outside((), ())
-        if (changes := present.changes) is not None:
-            before = jnp.where(k == 0, changes.previous, controls[k - 1])
-            change = outside(changes.constraints, allowed.change, times[k], before, controls[k])
-            change = change.where((k > 0) | changes.resumed)
+        present, before, follows = model.at(k), controls[k - 1], k > 0
+        if model.changes is not None:
+            before = jnp.where(follows, before, model.changes.previous)
+            follows |= model.changes.resumed
+        _, change = change_terms(present, allowed, times[k], before, controls[k], follows)
         values = _mixed_values(present, times[k], states[k], weights[k], vertices[k])
         mixed = values_outside(present.mixed_constraints, allowed.mixed, values)
         return mixed.where(k < last), change.where(k < last)
 
-    ending, t, x = model.at(last), times[last], states[last]
-    at_end = (
-        outside(ending.terminal_constraints, allowed.terminal, t, x),
-        outside(ending.boundary_constraints, allowed.boundary, t, states[0], x),
-    )
+    end = end_terms(model.at(last), allowed, times[last], states[0], states[last])
     found = ByConstraint(
         jax.vmap(at_node)(jnp.arange(steps + 1)),
         *jax.vmap(on_step)(jnp.arange(steps)),
-        *jax.tree.map(lambda own: own[None], at_end),
+        *jax.tree.map(lambda own: own[None], (end.terminal, end.boundary)),
     )
     return worst_misses(found, times, last)
 

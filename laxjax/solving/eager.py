@@ -10,21 +10,21 @@ from jaxtyping import Array
 
 from ..backend.arrays import Numbers, is_concrete
 from ..backend.executables import compiled, is_eager
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..columns.copies import suits_copies
+from ..nlp.optimise import as_trajectory
 from ..relaxation.expansion import expand
-from ..relaxation.qp import QuadraticProgram
 from ..relaxation.stage import Stage
-from ..solvers.nonlinear.optimise import as_trajectory
+from ..solvers.program import QuadraticProgram
 from ..solvers.records import Result, Start
 from ..solvers.solver import solve_program
+from .optimising import Solved, best_of_starts, seed_alone
 from .request import Request, is_wanted
 from .solution import Solution
 from .starting import Guess, begin
-from .starts import Solved, best_of_starts, seed_alone
 
 
-@light
+@quickly_compiled
 def posed(
     stage: Stage, valid: Numbers, guess: Guess | None, warm: Solution | None
 ) -> tuple[QuadraticProgram, Start]:
@@ -33,7 +33,7 @@ def posed(
     return expand(stage, start.point), start
 
 
-@light
+@quickly_compiled
 def _as_solved(stage: Stage, start: Start, convex: Array | None, result: Result) -> Solved:
     return Solved(as_trajectory(stage, start.point, convex, result), None, start.status)
 

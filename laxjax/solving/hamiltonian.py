@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..analysis.binding import bind, cast
-from ..analysis.model import Model
+from ..analysis.model import Model, penalty
 from ..backend.arrays import Numbers, as_floats, precise, require
 from ..backend.executables import compiled
 from ..problem import Constraint, Norm, Problem
@@ -91,8 +91,8 @@ def hamiltonian(problem: Problem, t: Any, x: Any, costate: Any, params: Any = No
     request = _instant(model, t, x, terminal_cost=lambda _, velocity, p: costate @ velocity)
     controls = request.stage.structure.controls
     listed = not controls.replaceable and not len(controls.inputs) and not model.mixed_constraints
-    return -(_cheapest_vertex(request.stage, costate) if listed else _optimum(request)) - model.node_penalty(
-        t, x
+    return -(_cheapest_vertex(request.stage, costate) if listed else _optimum(request)) - penalty(
+        model.constraints, t, x
     )
 
 
@@ -104,4 +104,4 @@ def lagrangian(problem: Problem, t: Any, x: Any, b: Any, params: Any = None) -> 
     """
     model, t, x, b = _arguments(problem, t, x, b, "b", params)
     reached = Constraint(lambda _, velocity, p: velocity, Box(-b, -b))
-    return _optimum(_instant(model, t, x, terminal_constraints=reached)) + model.node_penalty(t, x)
+    return _optimum(_instant(model, t, x, terminal_constraints=reached)) + penalty(model.constraints, t, x)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 from ..analysis.binding import bind
 from ..analysis.model import Model
 from ..backend.arrays import precise
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..problem import Problem
 from .solution import Solution, by_group
 
@@ -15,7 +15,7 @@ from .solution import Solution, by_group
 _VISIBLE = 1e-3
 
 
-@light
+@quickly_compiled
 def _indifferent(
     model: Model, times: Array, states: Array, means: Array, weights: Array, vertices: Array
 ) -> Array:

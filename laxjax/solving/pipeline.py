@@ -9,19 +9,19 @@ from jaxtyping import Array
 
 from ..backend.arrays import precise
 from ..backend.executables import compiled
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
+from ..solvers.program import Point
 from ..solvers.records import Result
 from ..solvers.status import Status
 from . import reporting
 from .eager import solved_eagerly
+from .optimising import Solved, best_of_starts, best_of_stops
 from .request import Request, with_plain_params
-from .rounding import spoils_value
+from .single_precision import spoils_value
 from .solution import Carried, Solution
-from .starts import Solved, best_of_starts, best_of_stops
 
 
 def _solved(request: Request, found: Solved | None) -> tuple[Result, Array | None, Stage]:
@@ -139,4 +139,4 @@ def _solution(request: Request, found: Solved | None) -> Solution:
     )
 
 
-_whole_solution, _reported_solution = compiled(_solution), light(_solution)
+_whole_solution, _reported_solution = compiled(_solution), quickly_compiled(_solution)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from ..backend import lapack
 from ..relaxation.lagrangian import lagrangian
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
+from ..solvers.program import Point
 
 
 def convex_in_inputs(stage: Stage, point: Point) -> Array:

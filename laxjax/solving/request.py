@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.arrays import Numbers, all_finite
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..problem import Frozen, freeze
 from ..problem.series import is_series
 from ..relaxation.stage import Stage
@@ -53,6 +53,6 @@ def _are_valid(params: Frozen) -> Array:
     return all_finite(jax.tree.map(clipped, params.thaw(), is_leaf=is_series))
 
 
-@light
+@quickly_compiled
 def is_wanted(wanted: Array | bool, params: Frozen) -> Array:
     return wanted & _are_valid(params)

@@ -13,7 +13,7 @@ from ..problem.labels import Labels
 from ..problem.pickles import restore
 from ..solvers.status import Status
 from .explanation import diagnosis_of, explain
-from .table import as_columns
+from .table import as_table
 
 
 class Carried(NamedTuple):
@@ -109,7 +109,7 @@ class Solution(eqx.Module):
 
         The controls are NaN at the last node. A batch also has the column "instance".
         """
-        return as_columns(self.times, self.states, self.controls, self.labels)
+        return as_table(self.times, self.states, self.controls, self.labels)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or not is_concrete(self.status, self.value):

@@ -12,11 +12,11 @@ from jaxtyping import Array
 from ..backend.arrays import Numbers, all_finite, as_floats, either, joined, require
 from ..columns.region import Region
 from ..relaxation.expansion import resting_point
-from ..relaxation.qp import Point
 from ..relaxation.stage import Stage
+from ..solvers.program import Point
 from ..solvers.records import Start
-from ..solvers.status import RUNNING, Status
-from .first_states import held_or_simulated, simulated, strays, towards_target
+from ..solvers.status import RUNNING, Status, status_at_start
+from .first_trajectories import held_or_simulated, simulated, strays, towards_target
 from .solution import Solution
 
 
@@ -199,7 +199,7 @@ def begin_copied(
     point, *others = _cold(copied, guess)
     status = start.status
     if warm is not None and stage.structure.affine:
-        status = jnp.where(is_usable(warm), Status.INVALID_INPUT, status).astype(jnp.int32)
+        status = status_at_start(~is_usable(warm), status)
     elif warm is not None:
         resumed = _with_controls(copied, point, warm.controls.astype(stage.x0.dtype))
         point = either(is_usable(warm), dataclasses.replace(resumed, states=start.point.states), point)

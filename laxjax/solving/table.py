@@ -8,7 +8,7 @@ from ..backend.arrays import is_concrete, require
 from ..problem.labels import Labels, heading
 
 
-def as_columns(times: Any, states: Any, controls: Any, labels: Labels) -> dict[str, np.ndarray]:
+def as_table(times: Any, states: Any, controls: Any, labels: Labels) -> dict[str, np.ndarray]:
     """A row for each node. A batch has the rows of one instance after those of another."""
     require(
         all(a is not None for a in (times, states, controls)),

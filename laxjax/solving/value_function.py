@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..analysis.allowances import allowances_along, outside
 from ..analysis.binding import bind, cast
-from ..analysis.model import Model
+from ..analysis.model import Model, penalty
 from ..backend.arrays import Numbers, as_floats, precise, require
 from ..backend.executables import compiled
 from ..derivatives.implicit import frozen_unless
 from ..problem import Problem
 from ..problem.schemes import Discrete
+from ..simulation.allowances import allowances_along, outside
 from ..solvers.status import Status
 from .entry import prepare, report, value
 from .pipeline import solution_of
@@ -92,7 +92,7 @@ def value_function(problem: Problem, x: Any, t: Any, params: Any = None, **optio
     found = value(rest.problem, x, params, **options)
     # Elsewhere the terminal cost is not wanted, and its derivative may not be finite.
     model, last, state = frozen_unless(rest.ended, (model, rest.problem.times[-1], x))
-    final = model.final_cost(last, state) + model.final_penalty(last, state)
+    final = model.final_cost(last, state) + penalty(model.terminal_constraints, last, state)
     slope = jnp.where(rest.ended & jnp.isfinite(found), (found - final) / rest.lead, 0)
     final = jnp.where(_ends_outside(model, last, state), jnp.inf, final + rest.left * slope)
     return jnp.where(rest.ended & ~jnp.isnan(found), final, found)

@@ -4,29 +4,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..analysis.rollout import rollout
-from .mixture import Mixture, negligible
+from ..backend.arrays import negligible
+from ..simulation.rollout import rollout
+from .mixture import Mixture
 from .plan import Method, Schedule
 
 
-def nearest_to_means(mixture: Mixture) -> tuple[Array, Array, Array]:
-    """The controls nearest to the relaxed means, whether they are those, and the highest optimal cost."""
-    model, means = mixture.model, mixture.means
-    rounded = jax.vmap(model.controls.project)(means)
-    lower, upper = model.control_bounds()
+def are_relaxed_optimum(mixture: Mixture, controls: Array, cost: Array) -> Array:
+    """Whether these controls are the relaxed means, and cost no more."""
+    lower, upper = mixture.model.control_bounds()
     # Controls are only as accurate as the root of the value.
-    in_set = (jnp.abs(rounded - means) <= negligible(means) ** 0.6 * (upper - lower)[None]).all()
-    return rounded, in_set & mixture.solved, mixture.value + negligible(means) / 10 * mixture.cost_scale
+    same = (jnp.abs(controls - mixture.means) <= negligible(cost) ** 0.6 * (upper - lower)[None]).all()
+    return same & mixture.solved & _is_as_cheap(mixture, cost)
+
+
+def _is_as_cheap(mixture: Mixture, cost: Array) -> Array:
+    return cost <= mixture.value + negligible(cost) / 10 * mixture.cost_scale
 
 
 def unless_admissible(mixture: Mixture, method: Method, schedule: Schedule) -> Schedule:
     """The schedule, or the relaxed optimum where that is admissible and the schedule falls short of it."""
-    (rounded, in_set, highest), allowances = nearest_to_means(mixture), mixture.allowances()
+    model = mixture.model
 
-    def is_optimal(controls: Array) -> Array:
-        path = rollout(mixture.model, mixture.x0, controls, mixture.model.times, allowances)
-        return (path.excess == 0) & ~jnp.isnan(path.violation) & (path.cost <= highest)
+    def feasible_cost(controls: Array) -> Array:
+        path = rollout(model, mixture.x0, controls, model.times, mixture.allowances)
+        return jnp.where((path.excess == 0) & ~jnp.isnan(path.violation), path.cost, jnp.inf)
 
-    relaxed, own = jax.vmap(is_optimal)(jnp.stack([rounded, schedule.controls]))
-    replaced = in_set & relaxed & ~own & method.allows(mixture, rounded)
+    rounded = jax.vmap(model.controls.project)(mixture.means)
+    relaxed, own = jax.vmap(feasible_cost)(jnp.stack([rounded, schedule.controls]))
+    replaced = are_relaxed_optimum(mixture, rounded, relaxed) & ~_is_as_cheap(mixture, own)
+    replaced &= method.allows(mixture, rounded)
     return schedule._replace(controls=jnp.where(replaced, rounded, schedule.controls))

@@ -5,63 +5,89 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..backend.executables import compiled
-from ..backend.staging import light, when
-from .beam import beam
-from .cost_to_go import Stance, cost_to_go
-from .judging import Judge, Trial, best_of, stacked
-from .least_cost import least_cost
-from .mode_table import ModeTable, realise, tabulate_modes
+from ..backend.staging import quickly_compiled, when
+from ..mip.heuristics.beam import beam
+from ..mip.heuristics.shifting import shift_switches
+from ..mip.heuristics.sum_up import sum_up_modes
+from ..mip.heuristics.table import ModeTable
+from ..mip.incumbent import NEAREST, Candidate, Proposal, best_of
+from .beams.cost_to_go import Strategy, cost_to_go
+from .beams.least_cost import least_cost
+from .evaluator import Evaluator
+from .mode_table import realise, tabulate_modes
 from .nearest import nearest_vertices
-from .shifting import shift_switches
-from .sum_up import SUM_UP_WIDTH, sum_up_modes
+from .sum_up import SUM_UP_WIDTH
 
 # One search trusts later steps to mend errors, one hardly does, and one keeps clear of the constraints.
 _RECOVERY, _CAUTION = (1.0, 0.02, 0.3), (0.0, 1e-3, 1.0)
-#: The best after the local search, one from each beam search, and the plans of `SumUp` and `Nearest()`.
-CANDIDATES = 1 + len(_RECOVERY) + 2
+_ROUNDINGS = 2
 
 
-@light
-def _rounded(judge: Judge) -> tuple[ModeTable, Trial]:
-    """The plan of `SumUp` stands in for those of the searches."""
-    mixture = judge.mixture
+def candidate_count(width: int | None) -> int:
+    """The best after the local search, one from each beam search, and the roundings."""
+    return _ROUNDINGS if width is None else 1 + len(_RECOVERY) + _ROUNDINGS
+
+
+def as_proposals(evaluator: Evaluator, controls: Float[Array, "count K m"]) -> Proposal:
+    mixture = evaluator.mixture
+    sequences = jnp.full((*controls.shape[:2], mixture.modes.groups), NEAREST, jnp.int32)
+    return Proposal(controls, sequences, jnp.tile(mixture.x0[None], (len(controls), 1)))
+
+
+@quickly_compiled
+def _roundings(evaluator: Evaluator) -> tuple[ModeTable, Proposal]:
+    """Those of `SumUp` and `Nearest()`."""
+    mixture = evaluator.mixture
     table = tabulate_modes(mixture)
-    summed = realise(mixture, table, sum_up_modes(mixture, table, judge.limits, SUM_UP_WIDTH))
-    trials = jax.vmap(judge.trial)(jnp.stack([summed, nearest_vertices(mixture)]))
-    return table, jax.tree.map(lambda a: a[(jnp.arange(CANDIDATES) == CANDIDATES - 1).astype(int)], trials)
+    summed = realise(mixture, table, sum_up_modes(table, evaluator.limits, SUM_UP_WIDTH))
+    return table, as_proposals(evaluator, jnp.stack([summed, nearest_vertices(mixture)]))
 
 
-def _beam_searches(judge: Judge, table: ModeTable, width: int) -> Int[Array, "searches K G"]:
-    mixture, future = judge.mixture, cost_to_go(judge.mixture, table)
-    lenient = jnp.array(
-        [mixture.model.controls.freedom > 0 or bool(mixture.model.free_initial), False, False]
-    )
-    recovery, caution = jnp.array([_RECOVERY, _CAUTION], judge.scale.dtype)
-    return lax.map(
-        lambda stance: beam(mixture, table, judge.limits, least_cost(judge, table, future, stance), width),
-        Stance(recovery, caution, lenient),
-    )
+@functools.partial(quickly_compiled, static=["count"])
+def _repeated(roundings: Candidate, count: int) -> Candidate:
+    """The first stands in for the plans of the searches."""
+    return jax.tree.map(lambda a: jnp.concatenate([*[a[:1]] * (count - _ROUNDINGS), a]), roundings)
+
+
+def _beam_searches(evaluator: Evaluator, table: ModeTable, width: int) -> Int[Array, "searches K G"]:
+    model, future = evaluator.mixture.model, cost_to_go(evaluator.mixture, table)
+    lenient = jnp.array([model.controls.freedom > 0 or bool(model.free_initial), False, False])
+    recovery, caution = jnp.array([_RECOVERY, _CAUTION], evaluator.cost_scale.dtype)
+
+    def search(strategy: Strategy) -> Array:
+        return beam(evaluator.limits, table.offered, least_cost(evaluator, table, future, strategy), width)
+
+    return lax.map(search, Strategy(recovery, caution, lenient))
 
 
 @functools.partial(compiled, static=["width"])
-def _searched(judge: Judge, table: ModeTable, rounded: Trial, width: int) -> Trial:
-    sequences = _beam_searches(judge, table, width)
-    found = jax.vmap(lambda sequence: judge.trial(realise(judge.mixture, table, sequence)))(sequences)
-    trials = jax.tree.map(lambda a, b: jnp.concatenate([a, b[-2:]]), found, rounded)
+def _searched(evaluator: Evaluator, table: ModeTable, roundings: Candidate, width: int) -> Candidate:
+    mixture = evaluator.mixture
+    sequences = _beam_searches(evaluator, table, width)
+    found = jax.vmap(lambda sequence: evaluator.candidate(realise(mixture, table, sequence)))(sequences)
+    found = jax.tree.map(lambda *both: jnp.concatenate(both), found, roundings)
+
+    # The table's controls lie in their modes already.
+    evaluate = jax.vmap(lambda proposal: evaluator.candidate(*proposal))
+    shift = functools.partial(shift_switches, evaluate, table.controls, mixture.modes.owner)
     # Limits leave few switches, whose timing matters most; then every candidate is worth improving.
-    if judge.limits.restrictive:
-        shifted = best_of(lax.map(lambda trial: shift_switches(judge, table, trial), trials))
-    else:
-        shifted = shift_switches(judge, table, best_of(trials))
+    shifted = best_of(lax.map(shift, found)) if evaluator.limits.restrictive else shift(best_of(found))
     # Shifting judges modes by controls that may be about to change, so the originals stay in.
-    return stacked(shifted, trials)
+    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), shifted, found)
 
 
-def candidates(judge: Judge, width: int, searches: Array | bool = True) -> tuple[ModeTable, Trial]:
-    table, rounded = _rounded(judge)
+def candidates(
+    evaluator: Evaluator, width: int | None, searches: Array | bool = True
+) -> tuple[ModeTable, Candidate]:
+    """With no `width`, only the roundings."""
+    table, proposals = _roundings(evaluator)
+    roundings = evaluator.evaluate(proposals)
+    if width is None:
+        return table, roundings
+    unsearched = _repeated(roundings, candidate_count(width))
     if table.shares.shape[2] == 1:
-        return table, rounded
-    return table, when(searches, lambda: _searched(judge, table, rounded, width), rounded)
+        return table, unsearched
+    return table, when(searches, lambda: _searched(evaluator, table, roundings, width), unsearched)

@@ -1,8 +1,7 @@
 """How long one mode of one device lasts."""
 
 import numbers
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 from ..backend.arrays import Numbers, as_floats, require
 from ..sets import Finite, Product, Set, Union, factors
 from ..sets.modes import mode_count, mode_number
-from .modes import Modes
 
 
 class Dwell(eqx.Module):
@@ -72,50 +70,3 @@ def as_dwells(dwell: Any) -> tuple[Dwell, ...]:
                 f"`dwell` holds a {type(item).__name__}. Pass a list of Dwell(factor, mode, ...)."
             )
     return items
-
-
-class Runs(NamedTuple):
-    """For each `Dwell`: whether its mode is on, and if so the earliest and the latest time to leave it."""
-
-    on: Bool[Array, " D"]
-    earliest: Float[Array, " D"]
-    latest: Float[Array, " D"]
-
-
-class Clocks(NamedTuple):
-    """The dwell times of a plan, on the modes that the methods number."""
-
-    #: The simplex of each, and which of that simplex's modes it covers.
-    groups: np.ndarray
-    covered: Bool[Array, "D C"]
-    #: Eased by the rounding of the grid.
-    at_least: Float[Array, " D"]
-    at_most: Float[Array, " D"]
-
-    @staticmethod
-    def of(items: Sequence[Dwell], modes: Modes, rounding: Array) -> "Clocks":
-        located = [item.located(modes.stated.controls) for item in items]
-        return Clocks(
-            np.array([modes.simplices[index] for index, _ in located]),
-            jnp.asarray(np.stack([covered[modes.of_factor(index)] for index, covered in located])),
-            jnp.stack([item.at_least for item in items]) - rounding,
-            jnp.stack([item.at_most for item in items]) + rounding,
-        )
-
-    def are_on(self, mode: Array) -> Bool[Array, " D"]:
-        """`mode` has an entry for each simplex."""
-        return self.covered[np.arange(len(self.groups)), mode[self.groups]]
-
-    def before(self, on: Array, start: Array, elapsed: Array, least: Numbers) -> Runs:
-        """A run of unknown age is old enough to end, and for `at_most` is as young as the `least` age."""
-        age = jnp.where(jnp.isinf(elapsed), least, elapsed)
-        earliest = jnp.where(jnp.isinf(elapsed), -jnp.inf, start - age + self.at_least)
-        return Runs(on, earliest, start - age + self.at_most)
-
-    def stepped(self, runs: Runs, on: Array, start: Array, end: Array) -> tuple[Runs, Bool[Array, " D"]]:
-        """The runs after a step on which these modes are `on`, and whether each allows that step."""
-        enters = on & ~runs.on
-        earliest = jnp.where(enters, start + self.at_least, runs.earliest)
-        latest = jnp.where(enters, start + self.at_most, runs.latest)
-        allowed = jnp.where(on, end <= latest, ~runs.on | (start >= earliest))
-        return Runs(on, earliest, latest), allowed | (end == start)

@@ -14,7 +14,7 @@ from ..analysis.binding import bind, cast
 from ..analysis.model import Model
 from ..analysis.roles import ControlStructure
 from ..backend.arrays import is_concrete, precise, require
-from ..backend.staging import light
+from ..backend.staging import quickly_compiled
 from ..derivatives.implicit import frozen_unless
 from ..problem import Problem, freeze
 from ..relaxation.preparation import stage_of
@@ -28,7 +28,7 @@ from ..solving.pipeline import solution_of
 from ..solving.solution import Solution
 from ..solving.starting import Guess
 from .admissible import unless_admissible
-from .held_modes import optimal_in_modes
+from .local.fixed_modes import optimal_in_modes
 from .mixture import Mixture, as_mixture
 from .plan import Method, Plan, Schedule, plan_of
 from .restriction import Restriction, is_continuous
@@ -49,7 +49,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-@functools.partial(light, static=("roles", "searches", "chooses_cells"))
+@functools.partial(quickly_compiled, static=("roles", "searches", "chooses_cells"))
 def _as_mixture(
     model: Model,
     solution: Solution,
@@ -76,7 +76,7 @@ def _as_mixture(
     return model, as_mixture(searched, roles, solution, usable), restriction
 
 
-@light
+@quickly_compiled
 def _rounded(mixture: Mixture, method: Method) -> Schedule:
     # A choice among finitely many controls is locally constant, so the simulation has the whole derivative.
     locally_constant = method.on_grid and not mixture.model.controls.freedom
@@ -85,17 +85,17 @@ def _rounded(mixture: Mixture, method: Method) -> Schedule:
     return unless_admissible(mixture, method, schedule) if method.on_grid else schedule
 
 
-@light
+@quickly_compiled
 def _finished(
     model: Model, mixture: Mixture, method: Method, restriction: Restriction | None, schedule: Schedule
 ) -> Plan:
     searched, controls, start = mixture.model, schedule.controls, mixture.x0
-    times, found = model.times if method.on_grid else schedule.times, schedule.findings
+    times, found = model.times if method.on_grid else schedule.times, schedule.outcome
     allowed = method.limits_hold(mixture, times, controls)
     if found is not None and restriction is not None and is_continuous(restriction.stage):
-        stage = frozen_unless(found.best.is_feasible, restriction.stage)
+        stage = frozen_unless(found.incumbent.is_feasible, restriction.stage)
         modes, scale = lax.stop_gradient((mixture.modes, mixture.cost_scale))
-        controls, chosen = optimal_in_modes(stage, restriction.solver, modes, found.best, scale)
+        controls, chosen = optimal_in_modes(stage, restriction.solver, modes, found.incumbent, scale)
         start = mixture.start_with(chosen)
     if searched.pieces is not None or (method.on_grid and not model.controls.freedom):
         steps = jnp.arange(len(controls)) // (len(controls) // len(mixture.weights))
@@ -215,7 +215,7 @@ def method_after(method: Method, problem: Problem, dtype: Any) -> Method:
     return method.after(_nearest_control(*cast((problem.controls, problem.previous_control), dtype)))
 
 
-@light
+@quickly_compiled
 def _nearest_control(controls: Set, u: Array) -> Array:
     """A measured `previous_control` may lie outside the set. Its mode is that of this point."""
     return lax.stop_gradient(controls.project(u))

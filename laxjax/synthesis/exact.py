@@ -1,31 +1,16 @@
 """The method that proves its plan optimal."""
 
-import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
-from tqdm.auto import tqdm
 
-from ..backend.arrays import is_concrete, require
-from ..backend.staging import light, when
-from .branching.tree import Budget, Space, Tree, explored, planted, space_of
+from ..backend.arrays import require
+from ..mip.settings import OPTIMAL
 from .dwell import Dwell
-from .judging import OPTIMAL, Findings, Judge
-from .paths.labels import by_paths, suits_paths
-from .restriction import Restriction
 from .search import NODES, Search, as_count
-
-# The nodes that are solved together, and the most that are open at once.
-_LANES, _PLACES = 16, 1 << 14
-# The paths that dynamic programming follows on a step, if `max_nodes` is at least as many.
-_PATHS = 8192
-# The seconds after which a run shows its progress.
-_QUIET = 3.0
+from .searching import Effort
 
 
 class Exact(Search):
@@ -75,48 +60,6 @@ class Exact(Search):
     def allowed_gap(self) -> float:
         return self.gap
 
-    def improved(self, judge: Judge, restriction: Restriction | None, found: Findings) -> Findings:
-        searched = super().improved(judge, restriction, found)
-        if restriction is None or not restriction.branches:
-            return searched
-        found = searched
-        if self.max_nodes >= _PATHS and suits_paths(restriction):
-            unproved = _is_unproved(judge, searched, self.gap)
-            found = when(unproved, lambda: by_paths(judge, restriction, searched, self.gap, _PATHS), searched)
-        return when(
-            _is_unproved(judge, found, self.gap), lambda: self._branched(judge, restriction, found), found
-        )
-
-    def _branched(self, judge: Judge, restriction: Restriction, found: Findings) -> Findings:
-        space = space_of(judge, restriction)
-        tree = _planted(space, found, self.max_nodes, self.gap)
-        if not (self.progress and is_concrete(tree)):
-            return _harvested(found, explored(space, tree))
-        with tqdm(total=self.max_nodes, desc="Exact", unit=" nodes", delay=_QUIET, leave=False) as bar:
-            return _harvested(found, explored(space, tree, functools.partial(_show, bar)))
-
-
-@light
-def _is_unproved(judge: Judge, found: Findings, gap: float) -> Array:
-    return judge.mixture.bounds_plans & ~judge.is_within(found, gap) & (found.bound < jnp.inf)
-
-
-@functools.partial(light, static=["nodes"])
-def _planted(space: Space, found: Findings, nodes: int, gap: float) -> Tree:
-    return planted(space, found, jnp.array(True), Budget(nodes, gap), _LANES, min(_PLACES, 2 * nodes))
-
-
-@light
-def _harvested(found: Findings, tree: Tree) -> Findings:
-    return found.with_bound(tree.bound)._replace(best=tree.best)
-
-
-@light
-def _figures(tree: Tree) -> tuple[Array, Array, Array]:
-    return tree.solved, jnp.where(tree.best.is_admissible, tree.best.cost, jnp.inf), tree.bound
-
-
-def _show(bar: tqdm, tree: Tree) -> None:
-    solved, cost, bound = map(np.asarray, _figures(tree))
-    bar.set_postfix_str(f"best {cost:.7g}, bound {bound:.7g}", refresh=False)
-    bar.update(int(solved) - bar.n)
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.width, self.nodes, self.progress, self.gap, proof_nodes=self.max_nodes)

@@ -1,5 +1,6 @@
 """A relaxed solution in the one form that every method reads."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -9,22 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..analysis.allowances import ByConstraint, allowances_along, allowed_share
 from ..analysis.model import Model
 from ..analysis.roles import ControlStructure, Role
-from ..backend.arrays import require
+from ..backend.arrays import negligible, require
 from ..sets import Sphere, factors
+from ..simulation.allowances import ByConstraint, allowances_along, allowed_share
 from ..solvers.status import Status
 from ..solving.solution import Solution
 from .modes import Modes
 
 # A relative miss of a constraint is taken to save at most this many times that share of the cost's scale.
 _PRICE_OF_ALLOWANCES, _PRICE_OF_RESIDUALS = 1000, 10
-
-
-def negligible(like: Array) -> float:
-    """The fraction below which a weight or a difference is the solver's noise."""
-    return float(jnp.finfo(like.dtype).eps) ** (1 / 3)
 
 
 class Mixture(eqx.Module):
@@ -54,6 +50,7 @@ class Mixture(eqx.Module):
     residual: Float[Array, ""]
     #: Whether available vertices stand in for others, so that a mode with no vertex is unavailable.
     has_stand_ins: bool = eqx.field(static=True)
+    allowances: ByConstraint
 
     @property
     def lengths(self) -> Float[Array, " K"]:
@@ -81,17 +78,14 @@ class Mixture(eqx.Module):
         share = _PRICE_OF_ALLOWANCES * allowed_share(self.value) + _PRICE_OF_RESIDUALS * self.residual
         return self.noise + share * self.cost_scale
 
+    @property
+    def largest_rates(self) -> Float[Array, "K n"]:
+        """Of the vertices, along the relaxed trajectory."""
+        return jnp.nan_to_num(jnp.abs(self.rates(self.vertices)[..., :-1]), posinf=0).max((1, 2))
+
     def start_with(self, chosen: Float[Array, " n"]) -> Float[Array, " n"]:
         """The first state, with its free components from `chosen`."""
         return jnp.where(np.isin(np.arange(len(self.x0)), self.model.free_initial), chosen, self.x0)
-
-    def allowances(self) -> ByConstraint:
-        model = self.model
-        moves = jnp.nan_to_num(jnp.abs(self.rates(self.vertices)[..., :-1]), posinf=0).max((1, 2))
-        controls = jax.vmap(lambda k, u: model.at(k).real(u))(jnp.arange(len(moves)), self.means)
-        return allowances_along(
-            model, model.times, self.states, controls, model.scheme.length(self.lengths) @ moves
-        )
 
     def rate(self, k: Array, t: Array, x: Array, u: Array) -> Float[Array, " n+1"]:
         """The velocity, and then the running cost."""
@@ -144,6 +138,13 @@ def _bounds(solution: Solution) -> tuple[Array, Array, Array]:
     return valid, bound, jnp.where(solution.ok & (jnp.abs(value) <= 4 * error), 8 * error, 0)
 
 
+def _allowances(mixture: Mixture) -> ByConstraint:
+    model, means = mixture.model, mixture.means
+    controls = jax.vmap(lambda k, u: model.at(k).real(u))(jnp.arange(len(means)), means)
+    travel = model.scheme.length(mixture.lengths) @ mixture.largest_rates
+    return allowances_along(model, model.times, mixture.states, controls, travel)
+
+
 def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable: Array) -> Mixture:
     """A continuous input that stands for a mixture, as it does inside a sphere, gets its own simplex."""
     parts, steps, groups = factors(model.controls), len(solution.weights), solution.groups
@@ -180,7 +181,7 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable
     # Continuous inputs meet their bounds only to the solver's tolerance.
     vertices = jax.vmap(jax.vmap(lambda u: modes.project(u, modes.of(u))))(vertices)
     weights = jnp.maximum(weights, 0)
-    return Mixture(
+    mixture = Mixture(
         model,
         modes,
         jnp.where(
@@ -198,4 +199,6 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable
         *_bounds(solution),
         residual=jnp.where(solution.ok, solution.primal_residual + solution.dual_residual, 0),
         has_stand_ins=chosen is not None and not roles.replaceable,
+        allowances=ByConstraint(),
     )
+    return dataclasses.replace(mixture, allowances=_allowances(jax.lax.stop_gradient(mixture)))

@@ -1,33 +1,15 @@
-"""What each discrete mode offers on each step, and the controls that carry out a sequence of modes."""
-
-from typing import NamedTuple
+"""Tabulates a mixture by its modes, and finds the controls that carry out a sequence of them."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .mixture import Mixture, negligible
-from .step_constraints import outputs_by_mode
-
-
-class ModeTable(NamedTuple):
-    #: The total weight of each mode's vertices.
-    shares: Float[Array, "K G C"]
-    #: The mean of those vertices, moved into the control set.
-    controls: Float[Array, "K C m"]
-    #: False for padding, and for a mode whose control repeats an earlier mode's.
-    offered: Bool[Array, "K G C"]
-    #: False for a mode that is ruled out on the step, which is then not offered either.
-    available: Bool[Array, "K G C"]
-    #: Whether every mode has the same effect, so that the choice does not matter.
-    tied: Bool[Array, "K G"]
-    #: The mode of each vertex.
-    vertex_modes: Int[Array, "K G M"]
-    #: The rates of the vertices and of `controls`, less the mode's mean, in units of their spread.
-    vertex_errors: Float[Array, "K G M n+1"]
-    errors: Float[Array, "K G C n+1"]
+from ..backend.arrays import negligible
+from ..mip.heuristics.table import ModeTable
+from .beams.step_constraints import outputs_by_mode
+from .mixture import Mixture
 
 
 def tabulate_modes(mixture: Mixture) -> ModeTable:

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..analysis.pieces import Pieces
+from ..backend.arrays import stacked
+from ..mip.program import Branches
 from ..sets import Set, factors
-from ..sets.modes import mode_count, project_in_mode
+from ..sets.modes import digit, mode_count, project_in_mode
 
 
 class Modes(eqx.Module):
@@ -38,18 +40,30 @@ class Modes(eqx.Module):
         controls = self.pieces.stated
         return Modes(controls, self.simplices[: len(factors(controls))], self.groups)
 
-    def as_stated(self, mode: Int[Array, "*batch G"], group: Array | None = None) -> Array:
-        """Numbers that are equal just where the stated modes are. With `group`, `mode` is that simplex's."""
-        if self.pieces is None:
-            return mode
+    @property
+    def as_stated(self) -> np.ndarray:
+        """For each simplex and mode, a number. Two are equal just where the stated modes are."""
         strides, counts = self._strides()
         table = np.tile(np.arange(counts.max(), dtype=np.int32), (self.groups, 1))
+        if self.pieces is None:
+            return table
         parts, first = factors(self.controls), len(factors(self.pieces.stated))
         for j, kinked in zip(range(first, len(parts), 2), self.pieces.kinked, strict=True):
             row = table[self.simplices[j]]
             row -= row // strides[j] % mode_count(parts[j]) % kinked.pieces * strides[j]
-        groups = jnp.broadcast_to(np.arange(self.groups), mode.shape) if group is None else group
-        return jnp.asarray(table)[groups, mode]
+        return table
+
+    @property
+    def branches(self) -> Branches:
+        parts = factors(self.controls)
+        owners = np.repeat(np.arange(len(parts)), [part.dim for part in parts])
+        cuts = [(j, cut) for j, part in enumerate(parts) for cut in range(mode_count(part) - 1)] or [(0, 0)]
+        lower = np.array([self.digits(j) <= cut for j, cut in cuts])
+        return Branches(
+            groups=jnp.array([self.simplices[j] for j, _ in cuts]),
+            sides=jnp.asarray(np.stack([lower, ~lower], 1)),
+            components=jnp.asarray(np.array([owners == j for j, _ in cuts])),
+        )
 
     def digits(self, index: int) -> np.ndarray:
         """The mode of a factor of `controls`, for each mode of its simplex."""
@@ -100,7 +114,9 @@ class Modes(eqx.Module):
     def project(self, y: Float[Array, " m"], mode: Int[Array, " G"]) -> Float[Array, " m"]:
         """The control nearest to `y` in `mode`."""
         sizes = np.array([mode_count(part) for part in factors(self.controls)], np.int32)
-        return self._each(project_in_mode, y, mode[np.array(self.simplices)] // self._strides()[0] % sizes)
+        return self._each(
+            project_in_mode, y, digit(mode[np.array(self.simplices)], self._strides()[0], sizes)
+        )
 
     def pick(self, table: Float[Array, "M m"], rows: Int[Array, " G"]) -> Float[Array, " m"]:
         """The control that takes each simplex's components from its own row of `table`."""
@@ -121,10 +137,8 @@ class Modes(eqx.Module):
         starts = np.cumsum([0, *(part.dim for part in parts)])
         results, sources = [], []
         for members in map(np.array, families.values()):
-            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(parts[i] for i in members))
-            result = jax.vmap(fn)(
-                stacked, y[starts[members, None] + np.arange(parts[members[0]].dim)], data[members]
-            )
+            own = y[starts[members, None] + np.arange(parts[members[0]].dim)]
+            result = jax.vmap(fn)(stacked([parts[i] for i in members]), own, data[members])
             results.append(result.reshape(-1))
             sources.append(np.repeat(members, result.shape[1]))
         return jnp.concatenate(results)[np.argsort(np.concatenate(sources), kind="stable")]

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..analysis.misses import Miss, constraint_names, listed
 from ..analysis.model import Model
-from ..analysis.rollout import rollout
 from ..backend.arrays import Numbers, is_concrete, nan_aware_max, require, safe_norm
+from ..mip.incumbent import Outcome
+from ..mip.settings import OPTIMAL
 from ..problem.labels import Labels
 from ..problem.pickles import restore
 from ..relaxation.stage import Stage
-from ..solving.table import as_columns
-from .judging import OPTIMAL, Findings
+from ..simulation.misses import Miss, constraint_names, listed
+from ..simulation.rollout import rollout
+from ..solving.table import as_table
 from .mixture import Mixture
 from .restriction import Restriction
 from .verdict import verdict_on
@@ -117,7 +118,7 @@ class Plan(eqx.Module):
 
     def to_columns(self) -> dict[str, np.ndarray]:
         """As `Solution.to_columns`, with the controls that are applied."""
-        return as_columns(self.times, self.states, self.controls, self.labels)
+        return as_table(self.times, self.states, self.controls, self.labels)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.cost) or not is_concrete(self):
@@ -136,7 +137,7 @@ class Schedule(NamedTuple):
     #: False if settings that could not be checked beforehand rule the controls out.
     valid: Array | bool = True
     #: What a search found, of which these are the controls.
-    findings: Findings | None = None
+    outcome: Outcome | None = None
 
 
 class Method(eqx.Module):
@@ -174,11 +175,11 @@ class Method(eqx.Module):
     def schedule(self, mixture: Mixture, restriction: Restriction | None) -> Schedule: ...
 
 
-def _lower_bound(model: Model, mixture: Mixture, method: Method, found: Findings | None) -> Array:
+def _lower_bound(model: Model, mixture: Mixture, method: Method, found: Outcome | None) -> Array:
     # A search keeps to the relaxed stop, so what it proves says nothing of the others.
     if found is None or model.stop == "best":
         return jnp.where(method.on_grid, mixture.lower_bound, -jnp.inf)
-    return jnp.where(mixture.bounds_plans, found.bound, mixture.lower_bound)
+    return jnp.where(mixture.bounds_plans, found.dual_bound, mixture.lower_bound)
 
 
 def plan_of(
@@ -191,7 +192,7 @@ def plan_of(
     times, controls, valid, found = schedule
     parts = len(controls) // len(mixture.weights)
     rows = jnp.arange(len(times)) // parts
-    path = rollout(model, start, controls, times, mixture.allowances(), rows, allowed)
+    path = rollout(model, start, controls, times, mixture.allowances, rows, allowed)
     # After the best stop the relaxed state is only held.
     compared = jnp.append(True, mixture.lengths > 0)
     deviation = nan_aware_max(jnp.where(compared, safe_norm(path.states[::parts] - mixture.states), 0))

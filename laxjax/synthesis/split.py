@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.arrays import require
+from ..backend.arrays import negligible, require
 from ..problem import Discrete
 from ..relaxation.stage import Stage
-from .mixture import Mixture, negligible
+from .mixture import Mixture
 from .plan import Method, Schedule
 
 

@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import Numbers, as_floats, is_concrete, require
-from ..backend.staging import light
+from ..backend.arrays import Numbers, as_floats, is_concrete, negligible, require
+from ..backend.staging import quickly_compiled
+from ..mip.limits import Dwells, History, Limits, Runs
 from ..sets import Set
-from .dwell import Clocks, Dwell, Runs, as_dwells
-from .mixture import negligible
+from .dwell import Dwell, as_dwells
 from .modes import Modes
 
 _TRACED_HOLD = 4
@@ -27,7 +26,7 @@ def as_limit(value: Any, name: str) -> Numbers | None:
     return number
 
 
-@light
+@quickly_compiled
 def contains(controls: Set, u: Array) -> Bool[Array, ""]:
     """Whether `u` lies in the set, to the rounding of single precision."""
     size = jnp.abs(jnp.stack(controls.bounds())).max(0)
@@ -76,14 +75,14 @@ class SwitchLimits(eqx.Module):
         )
 
     @property
-    def restrictive(self) -> bool:
-        return self.min_dwell is not None or self.max_switches is not None or bool(self.dwell)
+    def limits_switches(self) -> bool:
+        return self.min_dwell is not None or self.max_switches is not None
 
     def check(self, controls: Set) -> None:
         for item in self.dwell:
             item.located(controls)
         require(
-            bool(controls.mode_counts) or not self.restrictive,
+            bool(controls.mode_counts) or not self.limits_switches,
             "`min_dwell` and `max_switches` limit changes of discrete mode, and `controls` has none. "
             "Drop them, or use Finite or Union.",
         )
@@ -97,14 +96,14 @@ class SwitchLimits(eqx.Module):
                     message = "`previous` is not in `controls`. Pass the last control applied, not its index."
                     require(contains(controls, self.previous), message)
 
-    def are_valid(self, modes: Modes) -> Bool[Array, ""]:
+    def _are_valid(self, controls: Set) -> Bool[Array, ""]:
         """The checks that could not be made on traced numbers."""
         numbers = (self.min_dwell, self.max_switches, self.elapsed)
         checks = [number >= 0 for number in numbers if number is not None] + [
             item.valid() for item in self.dwell
         ]
         if self.previous is not None:
-            checks.append(contains(modes.stated.controls, self.previous) | ~self.resumed)
+            checks.append(contains(controls, self.previous) | ~self.resumed)
         return jnp.stack(checks).all()
 
     def steps_held(self, times: Numbers) -> tuple[int, ...]:
@@ -121,25 +120,36 @@ class SwitchLimits(eqx.Module):
             steps(item.at_least) for item in self.dwell
         )
 
-    def start(self, modes: Modes, t0: Array) -> tuple[Int[Array, " G"], Float[Array, ""]]:
-        """The mode before the horizon, and when it began."""
+    def automaton(self, modes: Modes, times: Array) -> Limits:
+        """On the modes as the methods number them."""
+        times, resumed = jnp.asarray(times), jnp.asarray(self.resumed)
+        rounding = _rounding(times)
         mode = jnp.zeros(modes.groups, jnp.int32) if self.previous is None else modes.of_real(self.previous)
-        return mode, t0 - jnp.where(self.resumed, self.elapsed, 0)
-
-    def release(self, times: Array, since: Array, switches: Array) -> Array:
-        """The first time at which a mode entered at `since`, by switch number `switches`, may be left."""
-        release = jnp.full_like(since, -jnp.inf)
-        if self.min_dwell is not None:
-            release = since + self.min_dwell - _rounding(times)
-        if self.max_switches is not None:
-            release = jnp.where(switches + 1 <= self.max_switches, release, jnp.inf)
-        return release
-
-    def clocks(self, modes: Modes, times: Array) -> tuple[Clocks, Runs]:
-        """Those of `dwell`, which must not be empty, and their runs before the horizon."""
-        clocks = Clocks.of(self.dwell, modes, _rounding(times))
-        on = clocks.are_on(self.start(modes, times[0])[0]) & self.resumed
-        return clocks, clocks.before(on, times[0], self.dwell_ages, self.running_for)
+        dwells = runs = None
+        if self.dwell:
+            located = [item.located(modes.stated.controls) for item in self.dwell]
+            dwells = Dwells(
+                groups=jnp.array([modes.simplices[index] for index, _ in located]),
+                covered=jnp.asarray(np.stack([own[modes.of_factor(index)] for index, own in located])),
+                at_least=jnp.stack([item.at_least for item in self.dwell]) - rounding,
+                at_most=jnp.stack([item.at_most for item in self.dwell]) + rounding,
+            )
+            # A run of unknown age is old enough to end, and for `at_most` is as young as it can be.
+            is_unknown = jnp.isinf(self.dwell_ages)
+            began = times[0] - jnp.where(is_unknown, self.running_for, self.dwell_ages)
+            earliest = jnp.where(is_unknown, -jnp.inf, began + dwells.at_least)
+            runs = Runs(dwells.are_on(mode) & resumed, earliest, began + dwells.at_most)
+        since = times[0] - jnp.where(resumed, self.elapsed, 0)
+        return Limits(
+            times=times,
+            stated=jnp.asarray(modes.as_stated),
+            min_dwell=None if self.min_dwell is None else self.min_dwell - rounding,
+            max_switches=self.max_switches,
+            dwells=dwells,
+            first=History(mode, since, jnp.int32(0), jnp.array(False), runs),
+            resumed=resumed,
+            valid=self._are_valid(modes.stated.controls),
+        )
 
     @property
     def dwell_ages(self) -> Float[Array, " D"]:
@@ -147,37 +157,3 @@ class SwitchLimits(eqx.Module):
 
     def are_on(self, controls: Set, u: Array) -> Bool[Array, " D"]:
         return jnp.array([item.holds_at(controls, u) for item in self.dwell], bool)
-
-    def broken_by(self, controls: Set, times: Array, u: Array) -> Int[Array, ""]:
-        """How many limits the real control `u` breaks, if it follows `previous` on the first step."""
-        assert self.previous is not None
-        start, switches = times[0], (controls.mode(u) != controls.mode(self.previous)).any()
-        locked = self.resumed & (start < self.release(times, start - self.elapsed, jnp.int32(0)))
-        count = (switches & locked).astype(jnp.int32)
-        if not self.dwell:
-            return count
-        clocks = Clocks.of(self.dwell, Modes.by_factor(controls), _rounding(times))
-        runs = clocks.before(
-            self.are_on(controls, self.previous) & self.resumed, start, self.dwell_ages, self.running_for
-        )
-        allowed = clocks.stepped(runs, self.are_on(controls, u), start, times[1])[1]
-        return count + (~allowed).sum(dtype=jnp.int32)
-
-    def _keeps_dwell(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> Bool[Array, " K"]:
-        clocks, first = self.clocks(modes, times)
-        steps = (jax.vmap(clocks.are_on)(sequence), times[:-1], times[1:])
-        allowed = lax.scan(lambda runs, step: clocks.stepped(runs, *step), first, steps)[1]
-        return allowed.all(1)
-
-    def review(self, modes: Modes, times: Array, sequence: Int[Array, "K G"]) -> tuple[Array, Array]:
-        """The switches, one from `previous` included, and whether the limits hold up to each node."""
-        before, since = self.start(modes, times[0])
-        first = jnp.where(self.resumed, before, sequence[0])
-        stated = modes.as_stated(jnp.concatenate([first[None], sequence]))
-        changed = (stated[1:] != stated[:-1]).any(1)
-        entered = lax.cummax(jnp.append(since, jnp.where(changed, times[:-1], -jnp.inf)))[:-1]
-        met = ~changed | (times[:-1] >= self.release(times, entered, jnp.cumsum(changed) - 1))
-        if self.dwell:
-            met &= self._keeps_dwell(modes, times, sequence)
-        first_broken = jnp.append(~met, True).argmax()
-        return changed.sum(), self.are_valid(modes) & (jnp.arange(len(times)) <= first_broken)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..analysis.rollout import Path
+from ..simulation.rollout import Path
 from .mixture import Mixture
 
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from ..graph import Graph, Keyed
-from ..tracing import Traced
+from ..graphs.graph import Graph, Keyed
+from ..graphs.tracing import Traced
 from . import values as v
 from .interpreter import Interpreter
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from ...backend.lapack import apply_primitive
-from ..graph import Nested
+from ..graphs.graph import Nested
 from .arithmetic import as_matrices
 
 _SAME_NAME = ("add", "abs", "sign", "exp", "log", "log1p", "sqrt", "square", "sin", "cos", "tanh", "floor")

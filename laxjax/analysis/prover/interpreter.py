@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import Custom, Graph, Keyed, Operation
+from ..graphs.graph import Custom, Graph, Keyed, Operation
 from . import arithmetic, indexing, solves
 from . import values as v
 from .folding import fold

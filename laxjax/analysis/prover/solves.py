@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..graph import Graph
+from ..graphs.graph import Graph
 from . import arithmetic
 from . import values as v
 from .values import Value

@@ -45,18 +45,24 @@ def _loaded() -> _Loaded:
 
 def _signature(leaves: Sequence[Any]) -> tuple | None:
     """The types of the arguments. None unless they are plain numbers, or arrays on the first CPU."""
-    device, types = jax.devices()[0], []
+    types = []
     for leaf in leaves:
-        if isinstance(leaf, jax.core.Tracer):
-            return None
-        if isinstance(leaf, jax.Array):
-            if leaf.committed and leaf.sharding != jax.sharding.SingleDeviceSharding(device):
+        if type(leaf) is _array_type():
+            if leaf.committed and leaf.sharding != jax.sharding.SingleDeviceSharding(jax.devices()[0]):
                 return None
-        elif not isinstance(leaf, np.ndarray | np.generic | int | float):
+            # A search makes thousands of calls, and `jax.typeof` would take half of its time.
+            own = leaf.aval
+        elif isinstance(leaf, np.ndarray | np.generic | int | float):
+            own = jax.typeof(leaf)
+        else:
             return None
-        own = jax.typeof(leaf)
         types.append((own.shape, own.dtype, own.weak_type))
     return tuple(types)
+
+
+@functools.cache
+def _array_type() -> Any:
+    return type(jax.device_put(np.zeros(())))
 
 
 def _is_plain_call() -> bool:

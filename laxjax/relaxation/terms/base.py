@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ...analysis.model import Model
 from ...analysis.structure import Structure
 from ...backend.arrays import Numbers
-from ..qp import Variable
+from ...solvers.program import Variable
 from ..rows import RowBuilder
 
 

@@ -17,8 +17,8 @@ from ...analysis.switches import switches
 from ...backend.arrays import Numbers, placed, stacked, with_entries
 from ...sets import Product, Set, factors
 from ...sets.modes import in_every_mode, mode_count, mode_number
+from ...solvers.program import NONNEGATIVE, Row, Variable
 from ..availability import meets
-from ..qp import NONNEGATIVE, Row, Variable
 from ..rows import RowBuilder, epigraph_size, softening_size
 from .base import Node, StepView, Term
 

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from ...analysis.model import Model
 from ...analysis.structure import Structure
 from ...backend.arrays import with_entries
-from ..qp import NONNEGATIVE, Row, Variable
+from ...solvers.program import NONNEGATIVE, Row, Variable
 from ..rows import RowBuilder, epigraph_size, softening_size
 from .base import Node, StepView, Term
 

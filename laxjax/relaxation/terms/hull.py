@@ -24,7 +24,7 @@ from ...analysis.structure import Structure
 from ...backend.arrays import Numbers, joined, placed, places_of, stacked
 from ...sets import Rows, Set
 from ...sets.modes import discrete_components, in_every_mode, mode_count, mode_number
-from ..qp import Variable
+from ...solvers.program import Variable
 from ..rows import RowBuilder
 from .base import Node, StepView, Term
 

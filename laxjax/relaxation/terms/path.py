@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...analysis.differences import difference
+from ...analysis.graphs.differences import difference
 from ...analysis.mixed import Form
 from ...analysis.model import Model, penalty
 from ...analysis.roles import Role
 from ...analysis.structure import Structure
 from ...backend.arrays import joined, with_entries
 from ...sets import factors
-from ..qp import Row, Variable
+from ...solvers.program import Row, Variable
 from ..rows import RowBuilder, softening_size
 from .base import Node, StepView, Term
 

@@ -1,0 +1,1 @@
+"""Ways to propose sequences of modes with no further solve."""

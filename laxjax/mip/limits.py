@@ -1,0 +1,149 @@
+"""The limits on switching, as an automaton that reads a sequence of modes."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..backend.arrays import either, with_entry
+
+
+class Runs(NamedTuple):
+    """For each dwell time: whether its mode is on, and if so the earliest and the latest time to leave it."""
+
+    on: Bool[Array, " D"]
+    earliest: Float[Array, " D"]
+    latest: Float[Array, " D"]
+
+
+class Dwells(eqx.Module):
+    """How long some modes last once they are entered."""
+
+    #: The simplex of each, and which of that simplex's modes it covers.
+    groups: Int[Array, " D"]
+    covered: Bool[Array, "D C"]
+    at_least: Float[Array, " D"]
+    at_most: Float[Array, " D"]
+
+    def are_on(self, mode: Int[Array, " G"]) -> Bool[Array, " D"]:
+        return (self.covered & (mode[self.groups][:, None] == np.arange(self.covered.shape[1])[None])).any(1)
+
+    def stepped(self, runs: Runs, mode: Array, start: Array, end: Array) -> tuple[Runs, Bool[Array, " D"]]:
+        """The runs after a step in `mode`, and whether each allows that step."""
+        on = self.are_on(mode)
+        enters = on & ~runs.on
+        earliest = jnp.where(enters, start + self.at_least, runs.earliest)
+        latest = jnp.where(enters, start + self.at_most, runs.latest)
+        allowed = jnp.where(on, end <= latest, ~runs.on | (start >= earliest))
+        return Runs(on, earliest, latest), allowed | (end == start)
+
+
+class History(NamedTuple):
+    """The automaton's state."""
+
+    mode: Int[Array, " G"]
+    #: The time of the last switch, and their number.
+    since: Array
+    switches: Array
+    #: Whether the present step has already paid for a switch.
+    switching: Array
+    runs: Runs | None
+
+
+class Outlook(NamedTuple):
+    """What a history commits to, in steps."""
+
+    #: The first step on which `min_dwell` and `max_switches` let the mode change.
+    release: Int[Array, ""]
+    #: For each dwell time, the steps at which its run may end, and must. Zero if its mode is off.
+    run_ends: Int[Array, "2 D"]
+
+
+class Limits(eqx.Module):
+    """Its durations are already eased by the rounding of the grid."""
+
+    times: Float[Array, " K+1"]
+    #: Numbers that are equal just where a move between two modes of a simplex is no switch.
+    stated: Int[Array, "G C"]
+    min_dwell: Array | None
+    max_switches: Array | None
+    dwells: Dwells | None
+    #: Before the horizon, and whether there was a mode then. If not, the first is free.
+    first: History
+    resumed: Array
+    #: Whether the numbers make sense.
+    valid: Array
+
+    @property
+    def limits_switches(self) -> bool:
+        return self.min_dwell is not None or self.max_switches is not None
+
+    @property
+    def restrictive(self) -> bool:
+        return self.limits_switches or self.dwells is not None
+
+    def as_stated(self, modes: Int[Array, "*batch G"]) -> Int[Array, "*batch G"]:
+        return self.stated[jnp.broadcast_to(np.arange(len(self.stated)), modes.shape), modes]
+
+    def release(self, since: Array, switches: Array) -> Array:
+        """The first time at which a mode entered at `since`, by switch number `switches`, may be left."""
+        release = jnp.full_like(since, -jnp.inf) if self.min_dwell is None else since + self.min_dwell
+        if self.max_switches is not None:
+            release = jnp.where(switches + 1 <= self.max_switches, release, jnp.inf)
+        return release
+
+    def step(
+        self, history: History, k: Array | int, mode: Int[Array, " G"], deciding: Bool[Array, " G"]
+    ) -> tuple[History, Int[Array, ""]]:
+        """The simplices that are `deciding` take their `mode` on step `k`, and so many limits are broken.
+
+        A step is decided all at once, or a simplex at a time and in order.
+        """
+        start = self.times[k]
+        has_paid = jnp.where(deciding[0], (k == 0) & ~self.resumed, history.switching)
+        switches = (self.as_stated(mode) != self.as_stated(history.mode)).any() & ~has_paid
+        broken = (switches & (start < self.release(history.since, history.switches))).astype(jnp.int32)
+        runs = history.runs
+        if self.dwells is not None and runs is not None:
+            own = deciding[self.dwells.groups]
+            following, allowed = self.dwells.stepped(runs, mode, start, self.times[k + 1])
+            runs = either(own, following, runs)
+            broken += (own & ~allowed).sum(dtype=jnp.int32)
+        since = jnp.where(switches, start, history.since)
+        return History(mode, since, history.switches + switches, has_paid | switches, runs), broken
+
+    def decide(self, history: History, k: Array, g: Array | int, mode: Array) -> tuple[History, Array]:
+        """With simplex `g` in `mode` on step `k`, and whether the limits allow that."""
+        deciding = jnp.arange(len(history.mode)) == g
+        history, broken = self.step(history, k, with_entry(history.mode, g, mode), deciding)
+        return history, broken == 0
+
+    def hold(self, sequence: Int[Array, "K G"]) -> Bool[Array, " K+1"]:
+        """Whether the limits hold up to each node."""
+        nodes = jnp.arange(len(self.times))
+        if not self.restrictive:
+            return jnp.broadcast_to(self.valid, nodes.shape)
+        everything = jnp.ones(sequence.shape[1], bool)
+        _, broken = lax.scan(
+            lambda history, own: self.step(history, *own, everything), self.first, (nodes[:-1], sequence)
+        )
+        return self.valid & (nodes <= jnp.append(broken > 0, True).argmax())
+
+    def count_switches(self, sequence: Int[Array, "K G"]) -> Int[Array, ""]:
+        """One away from the mode before the horizon is among them."""
+        before = jnp.where(self.resumed, self.first.mode, sequence[0])
+        stated = self.as_stated(jnp.concatenate([before[None], sequence]))
+        return (stated[1:] != stated[:-1]).any(1).sum()
+
+    def outlook(self, history: History, k: Array) -> Outlook:
+        """After step `k`."""
+        times, runs = self.times, history.runs
+        release = (times < self.release(history.since, history.switches)).sum()
+        ends = jnp.zeros((2, 0), release.dtype)
+        if runs is not None:
+            ends = (times[None, None] < jnp.stack([runs.earliest, runs.latest])[..., None]).sum(2)
+            ends = jnp.where(runs.on[None], jnp.clip(ends, k + 1, len(times)), 0)
+        return Outlook(jnp.clip(release, k + 1, len(times) - 1), ends)

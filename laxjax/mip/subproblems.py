@@ -1,0 +1,127 @@
+"""Solves the relaxation over some of its vertices.
+
+The first vertex that is left stands in for each of the others, so every node has the shape of the root. One
+node alone reuses the solver that `solve` compiled.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..backend.arrays import matrix_times
+from ..backend.executables import compiled
+from ..solvers.program import Block, Quadratic, QuadraticProgram, stand_ins
+from ..solvers.records import Result, Start
+from ..solvers.rows import widened
+from ..solvers.solver import Solver, solve_program
+from ..solvers.status import Status, status_at_start
+from ..solvers.termination.optimality import residuals
+from .program import ModeProgram, Usable
+
+
+class Subproblems(NamedTuple):
+    #: Each lane's vertices, and whether it has a node to solve.
+    usable: Bool[Array, "lanes K G M"]
+    wanted: Bool[Array, " lanes"]
+    #: With one lane and a quadratic relaxation, the arguments of the solver.
+    posed: tuple[QuadraticProgram, Start] | None
+
+
+Relax = Callable[[Subproblems], Result]
+
+
+class Relaxed(NamedTuple):
+    """A node's optimum."""
+
+    #: `+inf` if the node is infeasible, and `-inf` if its solve failed.
+    bound: Float[Array, ""]
+    weights: Float[Array, "K G M"]
+    #: What the bound rises by, at least, if a vertex gets all the weight.
+    reduced_costs: Float[Array, "K G M"]
+    #: The continuous inputs in their places in the control, and the first state.
+    inputs: Float[Array, "K m"]
+    start: Float[Array, " n"]
+
+
+def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticProgram:
+    """The same reference weights now give other moments, so the program is expanded about those."""
+    sources, reference = stand_ins(usable), program.reference_weights
+    moments = jnp.take_along_axis(program.moments, sources[:, None], 3)
+    weight_cost = jnp.take_along_axis(program.weight_cost, sources, 2)
+    own = slice(program.state_size, program.state_size + program.moment_size)
+    shifts = (moments - program.moments) * reference[:, None]
+    shift = shifts.sum((2, 3))
+
+    def moved(matrix: Array) -> Array:
+        return matrix_times(matrix[:, :, own], shift)
+
+    def restricted(block: Block) -> Block:
+        """The rows of a mode that is ruled out cancel to zero, and must not round to a contradiction."""
+        terms = matrix_times(jnp.abs(block.matrix[:, :, own]), jnp.abs(shifts).sum((2, 3)))
+        offset, _ = widened(block.offset + moved(block.matrix), terms, block.cone, block.kinds)
+        return dataclasses.replace(block, offset=offset)
+
+    gradient = program.running.gradient + moved(program.running.hessian)
+    change = ((gradient + program.running.gradient)[:, own] * shift).sum() / 2
+    return dataclasses.replace(
+        program,
+        defect=program.defect + moved(program.transition),
+        running=Quadratic(program.running.hessian, gradient),
+        constant=program.constant + change + ((weight_cost - program.weight_cost) * reference).sum(),
+        blocks=tuple(block if block.terminal else restricted(block) for block in program.blocks),
+        moments=moments,
+        weight_cost=weight_cost,
+    )
+
+
+def _posed(program: QuadraticProgram, usable: Usable, wanted: Array) -> tuple[QuadraticProgram, Start]:
+    costates = jnp.zeros((len(program.defect) + 1, program.state_size), program.defect.dtype)
+    point = program.origin(costates, tuple(jnp.zeros_like(block.offset) for block in program.blocks))
+    return _restricted_program(program, usable), Start(point, status_at_start(wanted))
+
+
+def subproblems_of(program: ModeProgram, allowed: Bool[Array, "lanes K G C"], has_node: Array) -> Subproblems:
+    usable = jax.vmap(program.choices.vertices_in)(allowed)
+    wanted = has_node & allowed.any(3).all((1, 2))
+    is_alone = len(allowed) == 1 and program.is_quadratic
+    return Subproblems(usable, wanted, _posed(program.relaxation, usable[0], wanted[0]) if is_alone else None)
+
+
+@compiled
+def _solved_together(solver: Solver, program: QuadraticProgram, usable: Array, wanted: Array) -> Result:
+    return jax.vmap(lambda *node: solve_program(solver, *_posed(program, *node)))(usable, wanted)
+
+
+def solve_nodes(solver: Solver, program: QuadraticProgram, nodes: Subproblems) -> Result:
+    """The result of one that is `posed` has no axis of lanes."""
+    if nodes.posed is not None:
+        return solve_program(solver, *nodes.posed)
+    return _solved_together(solver, program, nodes.usable, nodes.wanted)
+
+
+def relaxed_from(program: ModeProgram, usable: Usable, wanted: Array, result: Result) -> Relaxed:
+    """A node that is not `wanted` counts as infeasible."""
+    errors, solved = result.errors, result.status == Status.SOLVED
+    spare = jnp.where(usable, 0, result.point.weights).sum(2, keepdims=True)
+    first = jnp.arange(usable.shape[2])[None, None] == usable.argmax(2)[..., None]
+    weights = jnp.where(usable, result.point.weights + first * spare, 0)
+    point = dataclasses.replace(result.point, weights=weights)
+
+    reduced_costs = jnp.zeros_like(weights)
+    if program.is_quadratic:
+        prices = residuals(*jax.tree.map(lambda a: a[..., None], (program.relaxation, point))).prices[..., 0]
+        least = jnp.where(usable, prices, jnp.inf).min(2, keepdims=True)
+        reduced_costs = jnp.where(solved, prices - least, 0)
+    rounding = 4 * jnp.finfo(weights.dtype).eps * (jnp.abs(errors.value) + errors.turnover)
+    unsolved = jnp.where((result.status == Status.INFEASIBLE) | ~wanted, jnp.inf, -jnp.inf)
+    return Relaxed(
+        bound=jnp.where(solved, errors.value - errors.gap - rounding, unsolved),
+        weights=jnp.nan_to_num(weights),
+        reduced_costs=reduced_costs,
+        inputs=program.decoder.inputs_of(point),
+        start=program.decoder.start_of(point),
+    )

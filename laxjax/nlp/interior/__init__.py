@@ -1,0 +1,1 @@
+"""The default solver's method: a filter interior-point method."""

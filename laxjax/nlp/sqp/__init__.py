@@ -1,0 +1,1 @@
+"""The first-order solvers' method: sequential quadratic programming."""

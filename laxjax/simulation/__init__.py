@@ -1,0 +1,1 @@
+"""What given controls really cost and miss."""

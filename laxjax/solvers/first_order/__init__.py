@@ -1,0 +1,1 @@
+"""The steps of ADMM, and what it shares with projected gradient."""

@@ -1,0 +1,1 @@
+"""Products and factorisations that follow the stages of a program."""

@@ -1,0 +1,1 @@
+"""Guides a beam search by the model's own cost and constraints."""

@@ -1,0 +1,115 @@
+"""Follows every path that might beat the best plan, a step at a time.
+
+A path goes if it breaks a constraint, if its bound passes the cutoff, or if a cheaper one has the same state
+and the same commitments. If too many are left, those with the highest bounds go, and the least of these
+bounds is all that is proved.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...backend.executables import compiled
+from ...mip.heuristics.beam import fingerprint
+from ...mip.incumbent import Outcome, accept
+from ...mip.limits import History
+from ..candidates import as_proposals
+from ..evaluator import Evaluator
+from ..restriction import Restriction, is_continuous
+from .steps import Steps
+from .value_table import ValueTable, value_table
+
+_MOST_MODES, _MOST_LOCKS = 32, 32
+
+
+def suits_paths(restriction: Restriction) -> bool:
+    stage = restriction.stage
+    groups, size, _ = stage.vertices.shape[-3:]
+    plain = stage.structure.quadratic and stage.model.stop == "end" and not is_continuous(stage)
+    return plain and len(stage.x0) <= 2 and groups == 1 and size <= _MOST_MODES
+
+
+class _Label(NamedTuple):
+    x: Float[Array, " n"]
+    #: `+inf` for an empty place.
+    cost: Float[Array, ""]
+    history: History
+
+
+def _child(steps: Steps, table: ValueTable, k: Array, label: _Label, mode: Array, change: Array) -> tuple:
+    """The longer path, its bound, and what it must share with another to be compared with it."""
+    following, cost, miss = steps.figures(k, label.x, steps.controls[mode])
+    history, allowed = steps.limits.decide(label.history, k, 0, mode)
+    cost = label.cost + cost + change
+    cost = jnp.where(allowed & (miss == 0) & ~jnp.isnan(cost), cost, jnp.inf)
+    bound = jnp.where(
+        jnp.isposinf(cost), jnp.inf, cost + table.bound(k, mode, steps.lock(history, k), following)
+    )
+
+    limits, outlook = steps.limits, steps.limits.outlook(history, k)
+    matters = limits.restrictive or steps.model.changes is not None
+    counts = [mode * matters, outlook.release, history.switches * (limits.max_switches is not None)]
+    # States are the same if they differ by far less than a constraint's allowance.
+    place = jnp.round((following - steps.mixture.x0) / (steps.extent * jnp.finfo(cost.dtype).eps ** 0.8))
+    key = jnp.concatenate([place, jnp.stack(counts), outlook.run_ends.ravel()]).astype(cost.dtype)
+    return _Label(following, cost, history), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key
+
+
+def _undominated(costs: Array, keys: Array) -> Array:
+    order = lax.sort((jax.vmap(fingerprint)(keys)[:, 0], costs, jnp.arange(len(costs))), num_keys=2)[2]
+    repeats = jnp.append(False, (keys[order[1:]] == keys[order[:-1]]).all(1))
+    return jnp.ones(len(costs), bool).at[order].set(~repeats)
+
+
+@functools.partial(compiled, static=["locks", "paths"])
+def _cheapest_path(evaluator: Evaluator, outcome: Outcome, gap: float, locks: int, paths: int) -> tuple:
+    """It, twice, as the evaluator takes two; and the outcome with the bound."""
+    steps, cutoff = Steps(evaluator), outcome.cutoff(gap)
+    table, count = value_table(steps, locks, paths), len(steps.modes)
+    width = max(paths // count, 1)
+
+    def extend(carry: tuple[_Label, Array], k: Array) -> tuple[tuple[_Label, Array], Array]:
+        (labels, closed), changes = carry, steps.change_costs(k)
+
+        def children(label: _Label) -> tuple:
+            return jax.vmap(lambda *own: _child(steps, table, k, label, *own))(
+                steps.modes, changes[label.history.mode[0]]
+            )
+
+        labels, bounds, keys = jax.tree.map(
+            lambda a: a.reshape(width * count, *a.shape[2:]), jax.vmap(children)(labels)
+        )
+        bounds = jnp.where(_undominated(labels.cost, keys), bounds, jnp.inf)
+        ranks = jnp.nan_to_num(bounds - bounds.min(), posinf=jnp.inf).astype(jnp.float32)
+        kept = lax.top_k(-jnp.where(jnp.isposinf(bounds), jnp.inf, jnp.minimum(ranks, 1e30)), width)[1]
+        goes_on = bounds[kept] < cutoff
+        closed = jnp.minimum(closed, bounds.at[kept].set(jnp.where(goes_on, jnp.inf, bounds[kept])).min())
+        labels = jax.tree.map(lambda a: a[kept], labels)
+        return (labels._replace(cost=jnp.where(goes_on, labels.cost, jnp.inf)), closed), kept
+
+    x0 = evaluator.mixture.x0
+    first = _Label(x0, steps.arrival(jnp.int32(0), x0)[0], steps.limits.first)
+    labels = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), first)
+    labels = labels._replace(cost=jnp.where(np.arange(width) == 0, labels.cost, jnp.inf))
+    (labels, closed), records = lax.scan(
+        extend, (labels, jnp.full_like(cutoff, jnp.inf)), jnp.arange(steps.count)
+    )
+
+    last = labels.cost.argmin().astype(jnp.int32)
+    sequence = lax.scan(lambda place, kept: jnp.divmod(kept[place], count), last, records, reverse=True)[1]
+    bound = jnp.minimum(closed, labels.cost[last]) - outcome.resolution / 2
+    return as_proposals(evaluator, jnp.stack([steps.controls[sequence]] * 2)), outcome.with_bound(bound)
+
+
+def by_paths(
+    evaluator: Evaluator, restriction: Restriction, gap: float, paths: int, outcome: Outcome
+) -> Outcome:
+    """A step has at most so many `paths`, once each has branched into every mode."""
+    locks = min(max(restriction.holds), _MOST_LOCKS)
+    proposals, outcome = _cheapest_path(evaluator, outcome, gap, locks, paths)
+    return accept(outcome, evaluator.evaluate(proposals))

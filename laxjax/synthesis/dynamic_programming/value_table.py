@@ -1,0 +1,118 @@
+"""Lower bounds on the cost to go, for the cells of a grid over the reachable states.
+
+The table holds `V_k(x) - λ_k' x` at its least over each cell. The relaxed costates `λ` take out most of the
+slope, so little is lost within a cell. By convexity a step's cost and misses are bounded from the centre, and
+the recursion takes the best of the cells that the image overlaps. So it bounds every path, on any grid.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .reachable import reachable_box
+from .steps import Steps
+
+_MOST_ENTRIES = 1 << 23
+# A cell that is this many times wider than the trajectory tells nothing, and its figures may overflow.
+_USELESS = 1e3
+
+
+class Grid(NamedTuple):
+    corner: Float[Array, " n"]
+    spacing: Float[Array, " n"]
+    size: int
+
+    def locate(self, x: Array) -> Array:
+        """Along each axis. No feasible state lies outside the grid."""
+        return jnp.clip(jnp.floor((x - self.corner) / self.spacing), 0, self.size - 1).astype(jnp.int32)
+
+    def cell(self, index: Array) -> Array:
+        return (index * self.size ** np.arange(len(self.corner), dtype=np.int32)).sum()
+
+    def centres(self) -> Float[Array, "cells n"]:
+        n = len(self.corner)
+        index = np.arange(self.size**n)[:, None] // self.size ** np.arange(n)[None] % self.size
+        return self.corner[None] + (index + 0.5).astype(self.corner.dtype) * self.spacing[None]
+
+
+class ValueTable(NamedTuple):
+    grid: Grid
+    costates: Float[Array, "K+1 n"]
+    #: After each step, by its mode and by the further steps for which that is locked.
+    values: Float[Array, "K C locks cells"]
+
+    def bound(self, k: Array, mode: Array, lock: Array, x: Array) -> Array:
+        """On the cost after step `k`."""
+        lock = jnp.minimum(lock, self.values.shape[2] - 1)
+        return self.values[k, mode, lock, self.grid.cell(self.grid.locate(x))] + self.costates[k + 1] @ x
+
+
+def _grid(steps: Steps, locks: int, cells: int) -> Grid:
+    lower, upper = reachable_box(steps)
+    affordable = _MOST_ENTRIES / (steps.count * len(steps.modes) * locks)
+    size = max(int(min(cells, affordable) ** (1 / len(lower))), 2)
+    margin = (
+        1e-3 * (upper - lower)
+        + 1e3 * jnp.finfo(lower.dtype).eps * jnp.abs(upper)
+        + jnp.finfo(lower.dtype).tiny ** 0.5
+    )
+    return Grid(lower - margin, (upper - lower + 2 * margin) / size, size)
+
+
+def _through_mode(steps: Steps, grid: Grid, costates: Array, k: Array, u: Array, later: Array) -> Array:
+    """The bound for each lock and cell if step `k` applies `u`, given that mode's table after it."""
+    half = grid.spacing / 2 + 8 * jnp.finfo(u.dtype).eps * (jnp.abs(grid.corner) + grid.size * grid.spacing)
+
+    def figures(x: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        following, cost, miss = steps.figures(k, x, u)
+        return ((following, cost + costates[k + 1] @ following - costates[k] @ x, miss),) * 2
+
+    def in_cell(x: Array) -> tuple[Array, Array, Array]:
+        slopes, (following, cost, miss) = jax.jacfwd(figures, has_aux=True)(x)
+        spread, saving, easing = (jnp.abs(slope) @ half for slope in slopes)
+        terms = (
+            jnp.abs(cost) + jnp.abs(costates[k + 1]) @ jnp.abs(following) + jnp.abs(costates[k]) @ jnp.abs(x)
+        )
+        least = cost - saving - 4 * jnp.finfo(x.dtype).eps * terms
+        least = jnp.where(jnp.isposinf(cost) | (miss > easing), jnp.inf, least)
+        first, last = grid.locate(following - spread), grid.locate(following + spread)
+        offsets = np.array(list(itertools.product(range(3), repeat=len(x))), np.int32)
+        overlapped = jax.vmap(grid.cell)(jnp.minimum(first[None] + offsets, last[None]))
+        return least, overlapped, (last - first > 2).any()
+
+    least, overlapped, wide = jax.vmap(in_cell)(grid.centres())
+    best = jnp.where(wide[None], later.min(1, keepdims=True), later[:, overlapped.T].min(1))
+    blocked = jnp.isposinf(least)[None] | jnp.isposinf(best)
+    return jnp.where(blocked, jnp.inf, jnp.where(jnp.isnan(least), -jnp.inf, least)[None] + best)
+
+
+def value_table(steps: Steps, locks: int, cells: int) -> ValueTable:
+    grid, modes = _grid(steps, locks, cells), steps.modes
+    # The last step's cost holds the final one.
+    costates = steps.mixture.costates.at[-1].set(0)
+
+    def backward(later: Array, k: Array) -> tuple[Array, Array]:
+        through = jax.vmap(lambda u, own: _through_mode(steps, grid, costates, k, u, own))(
+            steps.controls, later
+        )
+        changes = steps.change_costs(k)
+        on_entry = jnp.minimum(jax.vmap(steps.lock_on_entry, (None, 0))(k, modes), locks - 1)
+        entered = changes[..., None] + through[modes, on_entry][None]
+        held = jnp.diagonal(changes)[:, None, None] + through[:, np.maximum(np.arange(locks) - 1, 0)]
+        # inf - inf is a forbidden change.
+        entered, held = (jnp.where(jnp.isnan(a), jnp.inf, a) for a in (entered, held))
+        values = jnp.where(
+            (np.arange(locks) == 0)[None, :, None], jnp.minimum(held, entered.min(1)[:, None]), held
+        )
+        return values, later
+
+    nothing = jnp.zeros((len(modes), locks, grid.size ** len(grid.corner)), costates.dtype)
+    values = lax.scan(backward, nothing, jnp.arange(steps.count), reverse=True)[1]
+    return ValueTable(
+        grid, costates, jnp.where((grid.spacing < _USELESS * steps.extent).all(), values, -jnp.inf)
+    )

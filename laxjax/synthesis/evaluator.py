@@ -1,0 +1,67 @@
+"""The one place that scores a search's proposals. It simulates them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..backend.arrays import precise, safe_norm
+from ..backend.executables import compiled
+from ..backend.staging import quickly_compiled
+from ..mip.incumbent import NEAREST, Candidate, Proposal
+from ..mip.limits import Limits
+from ..simulation.rollout import rollout
+from .mixture import Mixture
+
+
+class Evaluator(NamedTuple):
+    mixture: Mixture
+    limits: Limits
+    #: The distance from the relaxed trajectory to stay within.
+    tolerance: Array | None
+    cost_scale: Array
+
+    @property
+    def switch_price(self) -> Array:
+        """Just above the noise in the cost, so that a switch must buy something."""
+        return max(1e-8, 4 * float(jnp.finfo(self.cost_scale.dtype).eps)) * self.cost_scale
+
+    def candidate(
+        self, controls: Array, sequence: Array | None = None, start: Array | None = None
+    ) -> Candidate:
+        """For controls that lie in the set, and in the modes of `sequence`."""
+        mixture, model = self.mixture, self.mixture.model
+        start = mixture.x0 if start is None else mixture.start_with(start)
+        sequence = jax.vmap(mixture.modes.of)(controls) if sequence is None else sequence
+        path = rollout(model, start, controls, model.times, mixture.allowances)
+        # No control changes the first node, unless it is free.
+        excess = jnp.maximum(path.excess, path.first_excess) if model.free_initial else path.excess
+        tolerance = jnp.inf if self.tolerance is None else self.tolerance
+        strayed = jnp.maximum(safe_norm(path.states - mixture.states).max() - tolerance, 0)
+        price = path.cost + self.switch_price * self.limits.count_switches(sequence)
+        faults = jnp.stack([excess, strayed, price])
+        defined = jnp.isfinite(faults).all() & ~jnp.isnan(path.violation)
+        faults = jnp.append(~self.limits.hold(sequence)[-1], jnp.where(defined, faults, jnp.inf))
+        return Candidate(controls, sequence, path.states, path.cost, faults)
+
+    def evaluate(self, proposals: Proposal) -> Candidate:
+        """Along a leading axis. A search with one lane has two proposals at a time, and is short."""
+        return (_evaluate_few if len(proposals.start) <= 2 else _evaluate_many)(self, proposals)
+
+
+@precise
+def _evaluate(evaluator: Evaluator, proposals: Proposal) -> Candidate:
+    modes = evaluator.mixture.modes
+
+    def in_mode(y: Array, mode: Array) -> Array:
+        return modes.project(y, jnp.where(mode == NEAREST, modes.of(y), mode))
+
+    def scored(proposal: Proposal) -> Candidate:
+        controls = jax.vmap(in_mode)(proposal.controls, proposal.sequence)
+        return evaluator.candidate(controls, start=proposal.start)
+
+    return jax.vmap(scored)(proposals)
+
+
+_evaluate_few, _evaluate_many = quickly_compiled(_evaluate), compiled(_evaluate)

@@ -1,0 +1,1 @@
+"""Solves for the continuous controls with the modes fixed."""

@@ -1,0 +1,212 @@
+"""Re-optimises the continuous controls with the modes fixed.
+
+The relaxed problem is solved again, over vertices that lie in the chosen modes, and each step applies their
+mean. Where the dynamics are affine in the control that is exact. Elsewhere its error is quadratic in the
+vertices' spread, so they are drawn in round by round, like a trust region.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...analysis.model import Model, TracedConstraint
+from ...backend.arrays import either, negligible
+from ...backend.staging import long_loop
+from ...mip.heuristics.shifting import with_modes
+from ...mip.heuristics.table import ModeTable
+from ...mip.incumbent import Candidate, best_of
+from ...nlp.optimise import optimise
+from ...relaxation.expansion import resting_point
+from ...sets import Ball, Box, Cone, Polytope, Product, Set
+from ...simulation.allowances import Allowances
+from ...solvers.records import Start
+from ...solvers.status import Status, status_at_start
+from ..evaluator import Evaluator
+from ..restriction import Restriction
+
+_ROUNDS, _SHRINKAGE = 8, 0.25
+# How many single steps are tried in a neighbouring mode, each with its own re-optimisation.
+_NUDGES = 4
+# While the plan misses a constraint, it tries this many more.
+_REPAIRS = 12
+# Some sequences of modes are barely feasible, and are not worth a long solve.
+_NEWTON_STEPS = 300
+
+
+def _inset(set: Set, margin: Array) -> Set:
+    """The points that stay in the set if each component moves by its `margin`, as far as it has an inside."""
+    if isinstance(set, Box):
+        step = jnp.minimum(margin, (set.upper - set.lower) / 4)
+        return Box(set.lower + step, set.upper - step)
+    if isinstance(set, Ball):
+        return Ball(set.center, set.radius - jnp.minimum(jnp.linalg.norm(margin), set.radius / 2))
+    if isinstance(set, Polytope):
+        return Polytope(set.A, set.b - jnp.abs(set.A) @ margin)
+    if isinstance(set, Product):
+        margins = jnp.split(margin, np.cumsum([part.dim for part in set.sets])[:-1])
+        return Product(*map(_inset, set.sets, margins))
+    if isinstance(set, Cone):
+        shift = jnp.linalg.norm(margin) / jnp.sin(set.half_angle) / jnp.linalg.norm(set.axis)
+        return Cone(set.axis, set.half_angle, set.apex + shift * set.axis)
+    return set
+
+
+def _backed_off(evaluator: Evaluator, model: Model, margin: Array) -> Model:
+    def tightened(items: tuple[TracedConstraint, ...], allowed: Allowances) -> tuple[TracedConstraint, ...]:
+        margins = (margin * own for own in allowed)
+        return tuple(
+            dataclasses.replace(item, set=_inset(item.set, next(margins))) if item.penalty is None else item
+            for item in items
+        )
+
+    return dataclasses.replace(
+        model,
+        constraints=tightened(model.constraints, evaluator.mixture.allowances.path),
+        terminal_constraints=tightened(model.terminal_constraints, evaluator.mixture.allowances.terminal),
+    )
+
+
+class _Round(NamedTuple):
+    centre: Candidate
+    best: Candidate
+    radius: Array
+    #: How far the constraints are tightened, in allowances.
+    margin: Array
+    running: Array
+
+
+def _resolved(evaluator: Evaluator, restriction: Restriction, loop: _Round) -> tuple[Candidate, Array, Array]:
+    """The mean controls of the restricted optimum, its value, and its status."""
+    stage, solver = restriction.stage, restriction.solver
+    if solver.is_second_order:
+        solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _NEWTON_STEPS))
+    modes, roles, centre = evaluator.mixture.modes, stage.structure.controls, loop.centre
+    own, corners = roles.owned(), stage.vertices.sum(0)
+
+    def around(u: Array, mode: Array) -> Array:
+        project = jax.vmap(modes.project, (0, None))
+        near = project(u[None] + loop.radius * (project(corners, mode) - u[None]), mode)
+        return jnp.where(own[:, None], jnp.concatenate([u[None], near])[None], 0)
+
+    vertices = jax.vmap(around)(centre.controls, centre.sequence)
+    stage = dataclasses.replace(
+        stage, model=_backed_off(evaluator, stage.model, loop.margin), vertices=vertices
+    )
+    stage = dataclasses.replace(stage, x0=centre.states[0])
+    point, n = resting_point(stage), len(stage.x0)
+    point = dataclasses.replace(
+        point,
+        states=point.states.at[:, :n].set(centre.states),
+        inputs=point.inputs.at[:, : len(roles.inputs)].set(centre.controls[:, roles.inputs]),
+        weights=point.weights if stage.structure.quadratic else (point.weights / 10).at[:, :, 0].add(0.9),
+        costates=point.costates
+        if stage.structure.quadratic
+        else point.costates.at[:, :n].set(evaluator.mixture.costates),
+    )
+    result = optimise(stage, solver, Start(point, status_at_start(loop.running)))
+    means = stage.mean_controls(result.point)
+    found = evaluator.candidate(
+        jax.vmap(modes.project)(means, centre.sequence), start=result.point.states[0, :n]
+    )
+    return found, result.errors.value, result.status
+
+
+def _polished(
+    evaluator: Evaluator, restriction: Restriction, start: Candidate, rival: Candidate, wanted: Array
+) -> Candidate:
+    noise = negligible(start.cost) / 10 * evaluator.cost_scale
+
+    def improve(loop: _Round) -> _Round:
+        found, value, status = _resolved(evaluator, restriction, loop)
+        solved, centre = status == Status.SOLVED, loop.centre
+        moves = solved & jnp.where(centre.excess > 0, found.excess < centre.excess, found.cost < centre.cost)
+        best = either(found.beats(loop.best), found, loop.best)
+        # The restricted optimum bounds what these modes can still achieve.
+        reached = best.is_admissible & (best.cost <= value + noise)
+        # Once the vertices are drawn in it bounds only a step, so a round that still gains is not the last.
+        reached &= (loop.radius == 1) | (found.cost >= centre.cost - noise)
+        hopeless = rival.is_admissible & (rival.cost < value - noise)
+        # A miss that drawing the vertices in did not cure is met by backing off, where there is room.
+        stubborn = solved & (found.excess > 0) & (found.excess > centre.excess / 4) & (loop.radius < 1)
+        stubborn &= (centre.excess > 0) | (loop.margin > 0)
+        margin = jnp.where(solved, loop.margin + jnp.where(stubborn, 2 * (found.excess + 1), 0), 0)
+        radius = _SHRINKAGE * loop.radius
+        running = jnp.where(
+            solved,
+            ~reached & ~hopeless,
+            (loop.margin > 0) | (status != Status.INFEASIBLE) & (loop.radius == 1),
+        )
+        return _Round(
+            either(moves, found, centre), best, radius, margin, running & (radius > _SHRINKAGE**_ROUNDS)
+        )
+
+    zero = jnp.zeros_like(start.cost)
+    return long_loop(lambda loop: loop.running, improve, _Round(start, start, zero + 1, zero, wanted)).best
+
+
+def _nudged(table: ModeTable, sequence: Array, tried: Array, repairs: Array) -> tuple[Array, Array, Array]:
+    """Moves the one switch towards whose other mode the relaxed weights lean most, if it is untried.
+
+    To repair a plan, a step may also take the heaviest mode that it does not have.
+    """
+    others = jnp.where(
+        table.offered & (jnp.arange(table.shares.shape[2])[None, None] != sequence[..., None]),
+        table.shares,
+        -1,
+    )
+    leading = jnp.arange(sequence.shape[1])[None] == others.max(2).argmax(1)[:, None]
+    rival = jnp.where(
+        repairs & leading & (others.max(2) >= 0), others.argmax(2).astype(sequence.dtype), sequence
+    )
+    neighbours = jnp.stack(
+        [
+            jnp.concatenate([sequence[:1], sequence[:-1]]),
+            jnp.concatenate([sequence[1:], sequence[-1:]]),
+            rival,
+        ]
+    )
+    shares = jnp.take_along_axis(table.shares[None], neighbours[..., None], 3)[..., 0]
+    differs = (neighbours != sequence[None]) & ~table.tied[None]
+    leaning = jnp.where(differs.any(2) & ~tried, jnp.where(differs, shares, 1).min(2), -1)
+    side, k = jnp.unravel_index(leaning.argmax(), leaning.shape)
+    moved = jnp.arange(len(sequence)) == k
+    return (
+        jnp.where(moved[:, None], neighbours[side], sequence),
+        tried | (moved[None] & (neighbours[:, k] == neighbours[side, k][None]).all(1)[:, None]),
+        leaning.max() >= 0,
+    )
+
+
+def polish(
+    evaluator: Evaluator, table: ModeTable, restriction: Restriction, candidates: Candidate
+) -> Candidate:
+    """The best of `candidates` once each is re-optimised, and of a few neighbours of that one."""
+    count, steps = candidates.sequence.shape[:2]
+    same = (candidates.sequence[:, None] == candidates.sequence[None]).all((2, 3))
+    fresh = ~jnp.tril(same, -1).any(1)
+
+    def attempt(state: tuple[Candidate, Array, Array]) -> tuple[Candidate, Array, Array]:
+        best, tried, index = state
+        given, row = index < count, jnp.minimum(index, count - 1)
+        sequence, marked, untried = _nudged(table, best.sequence, tried, best.excess > 0)
+        nudged = with_modes(best, table.controls, evaluator.mixture.modes.owner, sequence).controls
+        start = evaluator.candidate(jnp.where(given, candidates.controls[row], nudged))
+        wanted = start.keeps_limits & jnp.where(given, fresh[row], untried)
+        found = _polished(evaluator, restriction, start, best, wanted)
+        return either(found.beats(best), found, best), jnp.where(given, tried, marked), index + 1
+
+    def unfinished(state: tuple[Candidate, Array, Array]) -> Array:
+        best, _, index = state
+        optimal = (
+            best.is_admissible
+            & evaluator.mixture.solved
+            & (best.cost <= evaluator.mixture.value + evaluator.switch_price)
+        )
+        most = count + jnp.where(best.excess > 0, _NUDGES + _REPAIRS, _NUDGES) * (table.shares.shape[2] > 1)
+        return evaluator.mixture.ok & ~optimal & (index < most)
+
+    return long_loop(unfinished, attempt, (best_of(candidates), jnp.zeros((3, steps), bool), jnp.int32(0)))[0]
