@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from ..backend.arrays import joined
-from ..backend.staging import one_of
+from ..backend.executables import compiled
+from ..backend.staging import one_of, quickly_compiled, repeat
 from ..nlp.optimise import optimise
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import block_shapes
@@ -54,12 +54,13 @@ class Seed(NamedTuple):
 
 class _Loop(NamedTuple):
     best: Seed
-    #: The start of the next solve.
-    point: Point
-    going: Array
+    #: Of the next solve.
+    start: Start
+    is_running: Array
     solves: Array
 
 
+@compiled
 def _priced(stage: Stage, copied: Copied, sample: Sample, result: Result) -> Seed:
     vertices, point = as_columns(stage, copied, result.point)
     stage = dataclasses.replace(stage, vertices=vertices)
@@ -86,38 +87,52 @@ def _moved(stage: Stage, copied: Copied, point: Point, seed: Seed) -> Point:
     return dataclasses.replace(point, inputs=jnp.where(moves, inputs, point.inputs), multipliers=multipliers)
 
 
+@compiled
+def _sampled(stage: Stage) -> Sample:
+    return dense_sample(stage, Region(stage))
+
+
+@quickly_compiled
+def _first_loop(stage: Stage, copied: Copied, sample: Sample, first: Start) -> _Loop:
+    none = jnp.zeros((), jnp.int32)
+    unsolved = Result(first.point, Errors.unknown(stage.x0[0]), none, none)
+    empty = jax.tree.map(jnp.zeros_like, _blank(stage, copied, sample, unsolved))
+    return _Loop(empty, dataclasses.replace(first, warm=jnp.array(False), spent=none), jnp.array(True), none)
+
+
+@quickly_compiled
+def _after_solve(
+    stage: Stage, copied: Copied, solver: Solver, loop: _Loop, result: Result, seed: Seed
+) -> _Loop:
+    before, is_first, solved = loop.best, loop.solves == 0, result.status == Status.SOLVED
+    is_optimal, gain = seed.is_optimal(solver), before.errors.value - result.errors.value
+    kept = is_first | (solved & ((gain > 0) | is_optimal))
+    pays = is_first | (gain > _GAINED * before.errors.gap)
+    best, steps = one_of(kept, seed, before), before.result.steps + result.steps
+    is_running = (
+        solved & kept & pays & ~is_optimal & (steps < solver.max_steps) & (loop.solves + 1 < _MOST_SOLVES)
+    )
+    start = dataclasses.replace(
+        loop.start,
+        point=_moved(stage, copied, result.point, seed),
+        status=status_at_start(is_running),
+        warm=jnp.array(True),
+        spent=jnp.maximum(steps, solver.max_steps - steps - _SPARE_STEPS),
+    )
+    return _Loop(best._replace(result=best.result._replace(steps=steps)), start, is_running, loop.solves + 1)
+
+
 def seed_of(stage: Stage, copied: Copied, solver: Solver, first: Start) -> Seed:
-    sample = dense_sample(stage, Region(stage))
+    sample = _sampled(stage)
     if copied.vertices.shape[-2] > 1:
         # Among several modes the weights would have to move too, which columns do.
         return _priced(stage, copied, sample, optimise(copied, solver, first))
 
     def solve(loop: _Loop) -> _Loop:
-        before, again, spent = loop.best, loop.solves > 0, loop.best.result.steps
-        start = dataclasses.replace(
-            first,
-            point=loop.point,
-            status=status_at_start(loop.going, first.status),
-            warm=again,
-            spent=jnp.where(again, jnp.maximum(spent, solver.max_steps - spent - _SPARE_STEPS), 0),
-        )
-        result = optimise(copied, solver, start)
-        seed, solved = _priced(stage, copied, sample, result), result.status == Status.SOLVED
-        kept = ~again | (solved & ((result.errors.value < before.errors.value) | seed.is_optimal(solver)))
-        pays = ~again | (before.errors.value - result.errors.value > _GAINED * before.errors.gap)
-        best, steps = one_of(kept, seed, before), spent + result.steps
-        return _Loop(
-            best._replace(result=best.result._replace(steps=steps)),
-            _moved(stage, copied, result.point, seed),
-            solved & kept & pays & ~seed.is_optimal(solver) & (steps < solver.max_steps),
-            loop.solves + 1,
-        )
+        result = optimise(copied, solver, loop.start)
+        return _after_solve(stage, copied, solver, loop, result, _priced(stage, copied, sample, result))
 
-    none = jnp.zeros((), jnp.int32)
-    unsolved = Result(first.point, Errors.unknown(stage.x0[0]), none, none)
-    empty = jax.tree.map(jnp.zeros_like, _blank(stage, copied, sample, unsolved))
-    loop = _Loop(empty, first.point, jnp.array(True), none)
-    return lax.while_loop(lambda loop: loop.going & (loop.solves < _MOST_SOLVES), solve, loop).best
+    return repeat(lambda loop: loop.is_running, solve, _first_loop(stage, copied, sample, first)).best
 
 
 def _blank(stage: Stage, copied: Copied, sample: Sample, result: Result) -> Seed:

@@ -1,7 +1,7 @@
 """An eager call solves in steps that are compiled apart.
 
-So an edited problem, and synthesis, reuse the convex solver, and a step that is not reached is never
-compiled.
+So an edited problem, and synthesis, reuse the convex solver. Only the loops are optimised, and a step that is
+not reached is never compiled.
 """
 
 import dataclasses
@@ -12,6 +12,8 @@ from ..backend.arrays import Numbers, is_concrete
 from ..backend.executables import compiled, is_eager
 from ..backend.staging import quickly_compiled
 from ..columns.copies import suits_copies
+from ..columns.shortlist import suits_shortlist
+from ..nlp.interior.loop import solve_nonlinear
 from ..nlp.optimise import as_trajectory
 from ..relaxation.expansion import expand
 from ..relaxation.stage import Stage
@@ -45,7 +47,17 @@ def _as_one_program(request: Request) -> Solved:
     return _as_solved(request.stage, start, program.convex, solve_program(request.solver, program, start))
 
 
-_seed_alone, _optimised = compiled(seed_alone), compiled(best_of_starts)
+_begun, _optimised = quickly_compiled(begin), compiled(best_of_starts)
+
+
+def _by_newton_steps(request: Request) -> Solved:
+    start = _begun(
+        request.stage, is_wanted(request.wanted, request.params), request.guess, request.warm_start
+    )
+    result = solve_nonlinear(
+        request.stage, request.solver, dataclasses.replace(start, verbose=request.verbose)
+    )
+    return Solved(result, None, start.status)
 
 
 def solved_eagerly(request: Request) -> Solved | None:
@@ -54,8 +66,11 @@ def solved_eagerly(request: Request) -> Solved | None:
     if request.rivals or stage.model.stop == "best" or not (is_eager() and is_concrete(request)):
         return None
     if not stage.structure.controls.replaceable:
-        return _as_one_program(request) if stage.structure.quadratic else None
+        if stage.structure.quadratic:
+            return _as_one_program(request)
+        is_plain = request.solver.is_second_order and not suits_shortlist(stage, request.solver)
+        return _by_newton_steps(request) if is_plain else None
     if request.warm_start is not None or not request.solver.is_second_order or not suits_copies(stage):
         return None
-    seed, solved, is_optimal = _seed_alone(request)
+    seed, solved, is_optimal = seed_alone(request)
     return solved if is_optimal else _optimised(request, seed)

@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..backend.staging import quickly_compiled
 from ..columns.copies import Copied, suits_copies, with_copies
 from ..columns.generation import refine
 from ..columns.seeding import Seed, seed_of
 from ..columns.shortlist import solve_by_shortlist, suits_shortlist
 from ..nlp.optimise import optimise
+from ..relaxation.stage import Stage
 from ..solvers.records import Result, Start
+from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .request import Request, is_wanted
 from .solution import Solution
@@ -51,14 +54,24 @@ def _prepared(
     return _Prepared(start, own.vertices if curved else None, first)
 
 
+@quickly_compiled
+def _before_seed(request: Request) -> tuple[Stage, Copied, _Prepared]:
+    copied = with_copies(request.stage)
+    prepared = _prepared(request, copied, request.guess, request.warm_start)
+    return dataclasses.replace(request.stage, vertices=prepared.vertices), copied, prepared
+
+
+@quickly_compiled
+def _as_answer(seed: Seed, solver: Solver, status: Array) -> tuple[Solved, Array]:
+    return Solved(seed.result._replace(errors=seed.errors), seed.vertices, status), seed.is_optimal(solver)
+
+
 def seed_alone(request: Request) -> tuple[Seed, Solved, Array]:
     """For a request with a stage with copies: its seed, that as an answer, and whether it is the answer."""
-    copied = with_copies(request.stage)
-    start, vertices, first = _prepared(request, copied, request.guess, request.warm_start)
-    assert vertices is not None and first is not None
-    seed = seed_of(dataclasses.replace(request.stage, vertices=vertices), copied, request.solver, first)
-    solved = Solved(seed.result._replace(errors=seed.errors), seed.vertices, start.status)
-    return seed, solved, seed.is_optimal(request.solver)
+    stage, copied, (start, _, first) = _before_seed(request)
+    assert first is not None
+    seed = seed_of(stage, copied, request.solver, first)
+    return seed, *_as_answer(seed, request.solver, start.status)
 
 
 def best_of_starts(request: Request, seed: Seed | None = None) -> Solved:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.arrays import precise, safe_norm
+from ..backend.arrays import safe_norm
 from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled
 from ..mip.incumbent import NEAREST, Candidate, Proposal
@@ -50,7 +50,6 @@ class Evaluator(NamedTuple):
         return (_evaluate_few if len(proposals.start) <= 2 else _evaluate_many)(self, proposals)
 
 
-@precise
 def _evaluate(evaluator: Evaluator, proposals: Proposal) -> Candidate:
     modes = evaluator.mixture.modes
 

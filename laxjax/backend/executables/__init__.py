@@ -76,9 +76,7 @@ def _options(optimised: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
     if jaxlib.__version__.startswith("0.10."):  # A later XLA has no such choice.
         options["xla_cpu_use_fusion_emitters"] = False
-    if not optimised:
-        options["xla_backend_optimization_level"] = 0
-    return options
+    return options | {"xla_backend_optimization_level": 2 if optimised else 0}
 
 
 @contextlib.contextmanager

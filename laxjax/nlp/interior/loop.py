@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...backend import entrywise
+from ...backend.executables import compiled
 from ...backend.serial import one_by_one_on_cpu
 from ...backend.staging import long_loop, one_of
 from ...relaxation.expansion import expand
@@ -79,20 +80,19 @@ def _attempt_from(point: Point, origin: Any, status: Any, gap: Any) -> _Attempt:
     zero, no = jnp.zeros((), point.states.dtype), jnp.array(False)
     rows = tuple(jnp.ones_like(z[:1]) for z in point.multipliers)
     barrier = Barrier(zero + 1, no, zero + 1, jnp.ones_like(point.states[0]), rows)
-    shift = jnp.where(origin == Origin.WARM, zero, _FIRST_SHIFT)
     return _Attempt(
         Iterate(point, tuple(map(jnp.ones_like, point.multipliers)), jnp.ones_like(point.weights)),
         Progress(
             barrier,
-            jnp.int32(origin),
-            shift,
-            Errors.unknown(zero),
-            jnp.int32(status),
-            no,
-            no,
-            zero,
-            zero + gap,
-            jnp.where(origin == Origin.WARM, zero, _FIRST_RESTRAINT),
+            origin=jnp.int32(origin),
+            shift=jnp.where(origin == Origin.WARM, zero, _FIRST_SHIFT),
+            errors=Errors.unknown(zero),
+            status=jnp.int32(status),
+            ending=no,
+            stagnant=no,
+            first_cost=zero,
+            first_gap=zero + gap,
+            restraint=jnp.where(origin == Origin.WARM, zero, _FIRST_RESTRAINT),
         ),
         Filter.empty(zero),
         _StallCounters(zero, jnp.full(2, jnp.inf, zero.dtype), zero, zero + jnp.inf),
@@ -237,6 +237,8 @@ def _solve(solver: Solver, stage: Stage, start: Start) -> Result:
     return Result(last.at.point, last.progress.errors, last.progress.status, steps - start.spent)
 
 
+@compiled
 def solve_nonlinear(stage: Stage, solver: Solver, start: Start) -> Result:
+    """One program even in an eager call: its phases, compiled apart, would take 2 ms a step to call."""
     result = one_by_one_on_cpu(functools.partial(_solve, solver))(stage, start)
     return result._replace(convex=jnp.array(stage.structure.affine and stage.structure.convex))
