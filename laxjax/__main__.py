@@ -10,7 +10,6 @@ from typing import Any
 import jax
 
 from . import RK4, Euler, Exact, Nearest, Search, Split, SumUp, solve, synthesize
-from .backend.executables import entries, folder
 from .problems import CATALOGUE
 
 _METHODS: dict[str, Any] = {
@@ -85,16 +84,6 @@ def _run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _keep_compilations() -> None:
-    """Where laxjax keeps no executables, JAX's persistent cache stands in, unless it is set up already."""
-    place, settings = folder.location(), jax.config.values
-    if entries.CAN_LOAD or place is None or settings["jax_compilation_cache_dir"] is not None:
-        return
-    if folder.made_private(place):
-        jax.config.update("jax_compilation_cache_dir", str(place))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(arguments)
@@ -106,8 +95,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    # These settings are the whole process's, so a program that calls `main` keeps its own.
-    _keep_compilations()
     # Tracing makes many long-lived objects, which the collector would otherwise scan again and again.
     gc.disable()
     status = main()

@@ -8,11 +8,15 @@ import laxjax
 ROOT = Path(laxjax.__file__).parent
 LAYERS = [
     "backend",
+    # These two see arrays alone, and so come before all that holds the user's functions.
+    "solvers",
+    "mip",
     "sets",
     "problem",
     "analysis",
+    "simulation",
     "relaxation",
-    "solvers",
+    "nlp",
     "columns",
     "derivatives",
     "solving",
@@ -25,7 +29,7 @@ LAYERS = [
     "__main__",
 ]
 # An entry point that stays where the first release had it.
-EXCEPTIONS = {("problem/simulation.py", "analysis")}
+EXCEPTIONS = {("problem/simulation.py", "analysis"), ("problem/simulation.py", "simulation")}
 
 
 def imported_layers(path):

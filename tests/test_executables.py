@@ -18,8 +18,6 @@ from laxjax.backend import executables
 from laxjax.backend.executables import entries, folder, waiting
 from laxjax.backend.executables.fingerprints import Fingerprints, Opaque
 
-pytestmark = pytest.mark.skipif(not entries.CAN_LOAD, reason="This JAX keeps no executables.")
-
 PROGRAM = """
 import collections, jax, jax.numpy as jnp, numpy as np, laxjax as lj
 from laxjax.backend import executables
@@ -207,7 +205,7 @@ def test_a_long_wait_is_explained_to_a_terminal_alone(monkeypatch, watched):
     stream.isatty = lambda: watched
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(waiting, "_QUIET", 0)
-    with waiting.waiting_for("laxjax.synthesis.search._opened"):
+    with waiting.waiting_for("laxjax.mip.tree._branch"):
         while watched and not stream.getvalue():
             time.sleep(0.01)
     assert ("compiling the plan" in stream.getvalue()) == watched

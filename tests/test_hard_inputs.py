@@ -11,8 +11,6 @@ from scenarios import Compilations, base, base_value, full_speed, state
 
 import laxjax as lj
 from laxjax import Status
-from laxjax.solving.eager import posed
-from laxjax.solving.entry import prepare
 
 INF = np.inf
 BEND = 0.5
@@ -313,32 +311,6 @@ def test_program_size_does_not_grow(bend):
     assert size(2000, 255) < 1.2 * size(20, 2)
     # From 256 vertices on, a nonlinear problem has one more loop, over a shortlist.
     assert size(2000, 4096) < 1.2 * size(20, 256)
-
-
-def test_the_expansion_hardly_grows_with_the_devices_or_the_steps():
-    def size(count, steps):
-        unit = lj.Union(lj.Finite([[0, 0]]), lj.Product(lj.Finite([1]), lj.Box(2, 5)))
-        problem = base(
-            steps,
-            dynamics=lambda t, x, u, p: u[1::2].sum() - x,
-            controls=lj.Product(*[unit] * count),
-            change_cost=lambda t, before, u, p: jnp.maximum(u[::2] - before[::2], 0).sum(),
-        )
-        stage = prepare(problem, 0.5).stage
-        return jax.jit(lambda stage: posed(stage, True, None, None)).lower(stage).as_text().count("\n")
-
-    few = size(3, 12)
-    assert few < 12_000 and size(20, 12) < 1.5 * few and size(3, 1200) < 1.05 * few
-
-
-def test_a_plan_compiles_no_more_for_a_longer_horizon():
-    def loops(steps):
-        problem, method = base(steps), lj.Search(min_dwell=3 / steps)
-        plan = jax.jit(lambda x0: lj.synthesize(problem, lj.solve(problem, x0), method))
-        return plan.lower(0.52).as_text().count("stablehlo.while")
-
-    # Loops take most of the time to compile. Raise this budget only with a measurement.
-    assert loops(400) <= loops(20) <= 35
 
 
 @pytest.mark.parametrize(

@@ -167,6 +167,9 @@ def _indexable(tree: Any, dtype: Any) -> Any:
         if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "OSU":
             return leaf
         with jax.core.eval_context():
+            if floating and isinstance(leaf, np.ndarray):
+                # `jnp.array` would compile a copy for each shape.
+                return jax.device_put(np.array(leaf, dtype))
             return jnp.array(leaf, dtype if floating else None)
 
     return jax.tree.map(convert, tree)

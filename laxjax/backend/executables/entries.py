@@ -1,5 +1,6 @@
 """One executable on disk: its name, which covers all that it depends on, and its format."""
 
+import copyreg
 import functools
 import hashlib
 import io
@@ -24,8 +25,6 @@ from .fingerprints import Fingerprints, Opaque, is_record
 _PACKAGE = Path(__file__).parents[2]
 # Read on import, since the files may change under a running process.
 _SOURCE = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_PACKAGE.rglob("*.py"))]
-# Under JAX 0.12 the results of a loaded executable have a layout in their type, which a later `scan` refuses.
-CAN_LOAD = jaxlib.__version__.startswith("0.10.")
 _VARIABLES = ("XLA_FLAGS", "LAXJAX_FUSION")
 _VARIABLES_ON_IMPORT = [os.environ.get(name) for name in _VARIABLES]
 
@@ -54,6 +53,16 @@ def _environment() -> list[Any]:
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
     variables = [*_VARIABLES_ON_IMPORT, *map(os.environ.get, _VARIABLES)]
     return [_SOURCE, versions, _processor(), jax.device_count(), variables, repr(settings)]
+
+
+@functools.cache
+def _types_survive_pickling() -> bool:
+    """If not, the results of a loaded executable would differ in type from those of a compiled one."""
+    sample = jax.typeof(np.zeros(2, np.float32))
+    if repr(layout := getattr(sample, "layout", None)) == "AutoLayout":
+        # JAX 0.12 compares this marker by identity, so it must be pickled by name.
+        copyreg.pickle(type(layout), repr)
+    return bool(pickle.loads(pickle.dumps(sample)) == sample)
 
 
 @functools.cache
@@ -126,7 +135,7 @@ class Entry(NamedTuple):
 def entry_for(call: Any) -> Entry | None:
     """None if nothing is kept, or if the call holds something that has no fingerprint."""
     place, fingerprints = folder.location(), Fingerprints()
-    if place is None or not (_SOURCE and CAN_LOAD):
+    if place is None or not (_SOURCE and _types_survive_pickling()):
         return None
     try:
         return Entry(place / fingerprints.of((_environment(), call)).hex(), fingerprints)

@@ -45,7 +45,8 @@ def waiting_for(function: str) -> Iterator[None]:
         return
     if time.monotonic() - _wait.ended > _PAUSE:
         _wait.began = time.monotonic()
-    subject, done = "the plan" if ".synthesis." in function else "the solve", threading.Event()
+    subject = "the plan" if function.startswith(("laxjax.synthesis.", "laxjax.mip.")) else "the solve"
+    done = threading.Event()
     teller = threading.Thread(target=_show, args=(subject, done), daemon=True)
     teller.start()
     try:
