@@ -58,6 +58,7 @@ def _prepared(
 def _before_seed(request: Request) -> tuple[Stage, Copied, _Prepared]:
     copied = with_copies(request.stage)
     prepared = _prepared(request, copied, request.guess, request.warm_start)
+    assert prepared.vertices is not None
     return dataclasses.replace(request.stage, vertices=prepared.vertices), copied, prepared
 
 
