@@ -34,7 +34,7 @@ class Search(Limited):
 
     It prefers a plan that meets the constraints, then one within `tolerance`, then the cheapest, and among
     equals the one with fewest switches. While its plan misses a constraint or is far from the lower bound, it
-    repairs it by short runs of branch and bound.
+    goes on by short runs of branch and bound.
 
     Args:
         min_dwell: The least time between switches. The end of the horizon may cut the last mode short.
@@ -44,8 +44,8 @@ class Search(Limited):
         elapsed: How long the mode of `previous` has been active. By default, long enough to leave it.
         width: The number of paths that each beam search keeps.
         dwell: `Dwell`s, which limit how long single modes of single factors last.
-        nodes: The effort of repair, which solves up to about `9 * nodes` relaxed problems, and `16 * nodes`
-            more while there is no feasible plan. With 0 there is no repair.
+        nodes: The effort of branch and bound, which solves up to about `9 * nodes` relaxed problems, and
+            `16 * nodes` more while there is no feasible plan. With 0 it does not run.
     """
 
     tolerance: Numbers | None
