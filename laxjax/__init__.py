@@ -19,7 +19,7 @@ from .solving.multistart import multistart
 from .solving.solution import Solution
 from .solving.starting import Guess
 from .solving.value_function import feedback, value_function
-from .synthesis import Dwell, Exact, Nearest, Plan, Search, Split, SumUp, synthesize
+from .synthesis import Dwell, Exact, Highs, Nearest, Plan, Scip, Search, Split, SumUp, synthesize, write_mps
 from .synthesis.entry import plan
 
 __all__ = [
@@ -36,6 +36,7 @@ __all__ = [
     "Exact",
     "Finite",
     "Guess",
+    "Highs",
     "Nearest",
     "Norm",
     "PerStep",
@@ -45,6 +46,7 @@ __all__ = [
     "Product",
     "ProjectedGradient",
     "Radau",
+    "Scip",
     "Search",
     "Solution",
     "Sphere",
@@ -67,6 +69,7 @@ __all__ = [
     "synthesize",
     "value",
     "value_function",
+    "write_mps",
 ]
 
 

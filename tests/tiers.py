@@ -9,6 +9,7 @@ SLOW = (
     *(f"test_{name}.py" for name in ("refinement", "sweep", "synthesis_sets", "trusted_derivatives")),
     "test_user_functions.py",
     "test_many_states.py",
+    "test_external.py",
     "test_compiled_size.py",
     "test_subspace.py",
     "test_shortlist.py",

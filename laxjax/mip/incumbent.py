@@ -83,6 +83,7 @@ class Outcome(NamedTuple):
     resolution: Float[Array, ""]
     #: How many relaxations have been solved.
     nodes: Int[Array, ""]
+    timed_out: Bool[Array, ""]
 
     def cutoff(self, gap: Array | float) -> Float[Array, ""]:
         """What a bound must reach for the incumbent to be within the relative `gap` of it."""

@@ -17,6 +17,8 @@ class Runs(NamedTuple):
     on: Bool[Array, " D"]
     earliest: Float[Array, " D"]
     latest: Float[Array, " D"]
+    #: How often it has been entered, if that is limited.
+    starts: Int[Array, " D"] | None
 
 
 class Dwells(eqx.Module):
@@ -27,6 +29,7 @@ class Dwells(eqx.Module):
     covered: Bool[Array, "D C"]
     at_least: Float[Array, " D"]
     at_most: Float[Array, " D"]
+    max_starts: Float[Array, " D"] | None
 
     def are_on(self, mode: Int[Array, " G"]) -> Bool[Array, " D"]:
         return (self.covered & (mode[self.groups][:, None] == np.arange(self.covered.shape[1])[None])).any(1)
@@ -38,7 +41,11 @@ class Dwells(eqx.Module):
         earliest = jnp.where(enters, start + self.at_least, runs.earliest)
         latest = jnp.where(enters, start + self.at_most, runs.latest)
         allowed = jnp.where(on, end <= latest, ~runs.on | (start >= earliest))
-        return Runs(on, earliest, latest), allowed | (end == start)
+        starts = runs.starts
+        if starts is not None and self.max_starts is not None:
+            starts = starts + (enters & (end > start))
+            allowed &= ~enters | (starts <= self.max_starts)
+        return Runs(on, earliest, latest, starts), allowed | (end == start)
 
 
 class History(NamedTuple):
@@ -60,6 +67,8 @@ class Outlook(NamedTuple):
     release: Int[Array, ""]
     #: For each dwell time, the steps at which its run may end, and must. Zero if its mode is off.
     run_ends: Int[Array, "2 D"]
+    #: How many of the switches, and of each kind of start, are spent, as far as they are limited.
+    spent: Int[Array, " counts"]
 
 
 class Limits(eqx.Module):
@@ -80,6 +89,10 @@ class Limits(eqx.Module):
     @property
     def limits_switches(self) -> bool:
         return self.min_dwell is not None or self.max_switches is not None
+
+    @property
+    def limits_starts(self) -> bool:
+        return self.dwells is not None and self.dwells.max_starts is not None
 
     @property
     def restrictive(self) -> bool:
@@ -146,4 +159,7 @@ class Limits(eqx.Module):
         if runs is not None:
             ends = (times[None, None] < jnp.stack([runs.earliest, runs.latest])[..., None]).sum(2)
             ends = jnp.where(runs.on[None], jnp.clip(ends, k + 1, len(times)), 0)
-        return Outlook(jnp.clip(release, k + 1, len(times) - 1), ends)
+        spent = history.switches[None][: self.max_switches is not None]
+        if runs is not None and runs.starts is not None and self.dwells is not None:
+            spent = jnp.append(spent, jnp.where(self.dwells.max_starts != jnp.inf, runs.starts, 0))
+        return Outlook(jnp.clip(release, k + 1, len(times) - 1), ends, spent)

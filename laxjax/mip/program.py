@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.arrays import negligible
+from ..backend.arrays import namespace, negligible
 from ..solvers.program import Point, QuadraticProgram
 from .limits import Limits
 
@@ -72,7 +72,7 @@ class Decoder(NamedTuple):
     start: Float[Array, " n"]
 
     def inputs_of(self, point: Point) -> Float[Array, "K m"]:
-        return self.inputs + jnp.pad(point.inputs, ((0, 0), (0, 1)))[:, self.places]
+        return self.inputs + namespace(point).pad(point.inputs, ((0, 0), (0, 1)))[:, self.places]
 
     def start_of(self, point: Point) -> Float[Array, " n"]:
         return self.start + point.states[0, : len(self.start)]

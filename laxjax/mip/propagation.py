@@ -34,12 +34,32 @@ def _within_runs(
     return covered, from_before & jnp.append(can_be_off[1:] | begins[1:], True)
 
 
+def _within_starts(most: Array, was_on: Array, can_be_on: Array, can_be_off: Array) -> tuple[Array, Array]:
+    """The steps that are on, and those that are off, in some sequence with at most so many starts."""
+    barred = jnp.where(jnp.stack([can_be_off, can_be_on], 1), 0, jnp.inf)
+    # The starts that a move makes, from off or on to off or on.
+    moves = np.array([[0, 1], [0, 0]])
+
+    def forward(fewest: Array, own: Array) -> tuple[Array, Array]:
+        return ((fewest[:, None] + moves).min(0) + own,) * 2
+
+    def backward(later: Array, own: Array) -> tuple[Array, Array]:
+        return (moves + (later + own)[None]).min(1), later
+
+    so_far = lax.scan(forward, jnp.where(jnp.stack([~was_on, was_on]), 0, jnp.inf), barred)[1]
+    fewest = so_far + lax.scan(backward, jnp.zeros_like(barred[0]), barred, reverse=True)[1]
+    off, on = ((fewest <= most) & (fewest < jnp.inf)).T
+    return on, off
+
+
 def _under_dwells(times: Array, dwells: Dwells, first: Runs, allowed: Allowed) -> Allowed:
     own, covered = jnp.moveaxis(allowed[:, dwells.groups], 1, 0), dwells.covered[:, None]
     sides = ((own & covered).any(2), (own & ~covered).any(2))
     on, off = jax.vmap(_within_runs, (None, 0, 0, 0, 0, 0))(
         times, dwells.at_least, dwells.at_most, first, *sides
     )
+    if dwells.max_starts is not None:
+        on, off = jax.vmap(_within_starts)(dwells.max_starts, first.on, on, off)
     kept = jnp.where(covered, on[..., None], off[..., None])
     others = dwells.groups[:, None] != np.arange(allowed.shape[1])[None]
     return allowed & (kept[:, :, None] | others[:, None, :, None]).all(0)

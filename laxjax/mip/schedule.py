@@ -98,7 +98,7 @@ def _waiting_for_run(runs: Run, main: Tree, sequences: Array, done: Array) -> _S
         ],
         is_far,
     )
-    useful &= jnp.arange(len(kind)) > done
+    useful &= (jnp.arange(len(kind)) > done) & (~outcome.timed_out | (kind == Kind.SETTLE))
     no = jnp.array(False)
     return _State(main, sequences, useful.argmax().astype(jnp.int32), useful.any(), no, is_far)
 
@@ -174,6 +174,11 @@ def search(
 
     first = _init(program, runs, outcome, places, 0 if heuristics is None else heuristics.candidates)
     return repeat(lambda state: state.is_running, step, first).main
+
+
+def settle(program: ModeProgram, oracle: Oracle, outcome: Outcome) -> Outcome:
+    """With the continuous controls that are best for the incumbent's modes."""
+    return search(program, oracle, outcome, stacked([Run(Kind.SETTLE)]), None, places=1, gap=OPTIMAL).outcome
 
 
 @functools.partial(quickly_compiled, static=["nodes"])

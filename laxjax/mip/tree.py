@@ -17,7 +17,7 @@ from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled, repeat
 from ..solvers.records import Result
 from .branching import PseudoCosts, children_of
-from .incumbent import Candidate, Evaluate, Outcome, Proposal
+from .incumbent import Candidate, Evaluate, Outcome, Proposal, best_of
 from .program import Allowed, ModeProgram
 from .propagation import propagated
 from .queue import PROBE, ROOT, Nodes, best_first, depth_first, pushed, refilled, sweeping
@@ -186,7 +186,8 @@ def _branch(
     program: ModeProgram, tree: Tree, relaxed: Relaxed, roundings: Rounding, candidates: Candidate
 ) -> tuple[Tree, Subproblems]:
     count = (tree.lanes.bound < jnp.inf).sum(dtype=jnp.int32)
-    outcome = tree.outcome.with_candidates(candidates)
+    # In a tie the incumbent stays.
+    outcome = tree.outcome._replace(incumbent=best_of(candidates)).with_candidate(tree.outcome.incumbent)
     tree = tree._replace(outcome=outcome._replace(nodes=outcome.nodes + count), solved=tree.solved + count)
     tree = tree._replace(pseudo_costs=_learned(program, tree, relaxed.bound))
 

@@ -5,6 +5,8 @@ not reached is never compiled.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 from jaxtyping import Array
 
@@ -40,11 +42,11 @@ def _as_solved(stage: Stage, start: Start, convex: Array | None, result: Result)
     return Solved(as_trajectory(stage, start.point, convex, result), None, start.status)
 
 
-def _as_one_program(request: Request) -> Solved:
+def as_one_program(request: Request, solve: Callable[[QuadraticProgram, Start], Result]) -> Solved:
     valid = is_wanted(request.wanted, request.params)
     program, start = posed(request.stage, valid, request.guess, request.warm_start)
     start = dataclasses.replace(start, verbose=request.verbose)
-    return _as_solved(request.stage, start, program.convex, solve_program(request.solver, program, start))
+    return _as_solved(request.stage, start, program.convex, solve(program, start))
 
 
 _begun, _optimised = quickly_compiled(begin), compiled(best_of_starts)
@@ -67,7 +69,7 @@ def solved_eagerly(request: Request) -> Solved | None:
         return None
     if not stage.structure.controls.replaceable:
         if stage.structure.quadratic:
-            return _as_one_program(request)
+            return as_one_program(request, functools.partial(solve_program, request.solver))
         is_plain = request.solver.is_second_order and not suits_shortlist(stage, request.solver)
         return _by_newton_steps(request) if is_plain else None
     if request.warm_start is not None or not request.solver.is_second_order or not suits_copies(stage):

@@ -1,6 +1,7 @@
 """One solve from end to end, on arrays alone: start, optimise, attach derivatives, report."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -83,9 +84,9 @@ def _stop_node(stage: Stage, point: Point) -> Array | int:
 
 
 @precise
-def solution_of(request: Request) -> Solution:
+def solution_of(request: Request, eagerly: Callable[[Request], Solved | None] = solved_eagerly) -> Solution:
     plain = with_plain_params(request)
-    found = solved_eagerly(plain)
+    found = eagerly(plain)
     solution = (_whole_solution if found is None else _reported_solution)(plain, found)
     params = dataclasses.replace(request.params, leaves=solution.carried.params.leaves)
     return dataclasses.replace(solution, carried=solution.carried._replace(params=params))

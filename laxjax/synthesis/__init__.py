@@ -3,10 +3,24 @@
 from .dwell import Dwell
 from .entry import synthesize
 from .exact import Exact
+from .export import write_mps
+from .external import Highs, Scip
 from .nearest import Nearest
 from .plan import Plan
 from .search import Search
 from .split import Split
 from .sum_up import SumUp
 
-__all__ = ["Dwell", "Exact", "Nearest", "Plan", "Search", "Split", "SumUp", "synthesize"]
+__all__ = [
+    "Dwell",
+    "Exact",
+    "Highs",
+    "Nearest",
+    "Plan",
+    "Scip",
+    "Search",
+    "Split",
+    "SumUp",
+    "synthesize",
+    "write_mps",
+]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..backend.arrays import Numbers, as_floats, require
+from ..backend.arrays import Numbers, as_floats, namespace, require
 from ..sets import Finite, Product, Set, Union, factors
 from ..sets.modes import mode_count, mode_number
 
@@ -21,24 +21,34 @@ class Dwell(eqx.Module):
         mode: The row of that `Finite`, or the member of that `Union`.
         at_least: The shortest run, in the unit of `times`. It may be traced.
         at_most: The longest run.
+        max_starts: How often the mode may be entered within a plan. Staying in it from `previous` is free.
     """
 
     factor: int = eqx.field(static=True)
     mode: int = eqx.field(static=True)
     at_least: Numbers
     at_most: Numbers
+    max_starts: Numbers | None
 
-    def __init__(self, factor: int, mode: int, at_least: Any = None, at_most: Any = None):
+    def __init__(
+        self, factor: int, mode: int, at_least: Any = None, at_most: Any = None, max_starts: Any = None
+    ):
         for name, index in (("factor", factor), ("mode", mode)):
             message = f"`Dwell.{name}` is {index!r}. Pass a Python integer, counted from zero."
             require(isinstance(index, numbers.Integral) and index >= 0, message)
         self.factor, self.mode = int(factor), int(mode)
         self.at_least = as_floats(0 if at_least is None else at_least, "Dwell.at_least", 0)
         self.at_most = as_floats(np.inf if at_most is None else at_most, "Dwell.at_most", 0)
+        self.max_starts = None if max_starts is None else as_floats(max_starts, "Dwell.max_starts", 0)
+        require(self._counts_starts(), "`Dwell.max_starts` must be a whole number from zero up, or None.")
         require(self.valid(), "`Dwell` needs 0 <= `at_least` <= `at_most`. Pass None for no limit.")
 
+    def _counts_starts(self) -> Numbers:
+        most = self.max_starts
+        return True if most is None else (most >= 0) & (most == namespace(most).floor(most))
+
     def valid(self) -> Numbers:
-        return (self.at_least >= 0) & (self.at_least <= self.at_most)
+        return (self.at_least >= 0) & (self.at_least <= self.at_most) & self._counts_starts()
 
     def located(self, controls: Set) -> tuple[int, np.ndarray]:
         """Its place among `factors(controls)`, and which of that factor's modes it covers."""

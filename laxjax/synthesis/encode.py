@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from ..backend.arrays import places_of
 from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled
+from ..mip.limits import Limits
 from ..mip.program import Choices, Decoder, ModeProgram, Usable
 from ..mip.subproblems import Relax, Subproblems, solve_nodes
 from ..nlp.optimise import optimise
@@ -44,25 +45,30 @@ def restricted_stage(stage: Stage, usable: Usable) -> Stage:
 
 
 @quickly_compiled
-def _with_modes(
-    evaluator: Evaluator, stage: Stage, relaxation: QuadraticProgram, reference: Point
+def with_modes(
+    stage: Stage,
+    modes: Modes,
+    limits: Limits,
+    cost_scale: Array,
+    relaxation: QuadraticProgram,
+    reference: Point,
 ) -> ModeProgram:
-    mixture, structure = evaluator.mixture, stage.structure
+    structure = stage.structure
     # A program's solution deviates from its reference. That of any other solve is the trajectory itself.
     origin = reference if structure.quadratic else jax.tree.map(jnp.zeros_like, reference)
-    lower, upper = mixture.model.control_bounds()
+    lower, upper = stage.model.control_bounds()
     return ModeProgram(
         relaxation,
-        Choices.of(relaxation, stage.vertices_by_step, members_of(stage, mixture.modes)),
-        evaluator.limits,
-        mixture.modes.branches,
+        Choices.of(relaxation, stage.vertices_by_step, members_of(stage, modes)),
+        limits,
+        modes.branches,
         Decoder(
             places=jnp.asarray(places_of(structure.controls.inputs, len(lower))),
             inputs=jax.vmap(stage.embed)(origin.inputs),
             start=origin.states[0, : len(stage.x0)],
         ),
         widths=upper - lower,
-        cost_scale=evaluator.cost_scale,
+        cost_scale=cost_scale,
         is_continuous=is_continuous(stage),
         is_quadratic=structure.quadratic,
     )
@@ -71,7 +77,8 @@ def _with_modes(
 def encode(evaluator: Evaluator, stage: Stage) -> tuple[ModeProgram, Point]:
     """The program, and the point at which its relaxation is expanded."""
     relaxation, start = posed(stage, np.array(True), None, None)
-    return _with_modes(evaluator, stage, relaxation, start.point), start.point
+    modes, limits = evaluator.mixture.modes, evaluator.limits
+    return with_modes(stage, modes, limits, evaluator.cost_scale, relaxation, start.point), start.point
 
 
 @compiled

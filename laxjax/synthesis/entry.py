@@ -24,7 +24,6 @@ from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from ..solving.entry import DEFAULT_SOLVER, check_solver, prepare, report
-from ..solving.pipeline import solution_of
 from ..solving.solution import Solution
 from ..solving.starting import Guess
 from .admissible import unless_admissible
@@ -129,7 +128,7 @@ def _as_method(method: Any) -> Method:
         return Search()
     if not isinstance(method, Method):
         raise TypeError(
-            f"`method` is {method!r}. Pass Search(), Exact(), SumUp(), Nearest() or Split(), "
+            f"`method` is {method!r}. Pass Search(), Exact(), Highs(), SumUp() or another method, "
             "with parentheses."
         )
     return method
@@ -151,13 +150,13 @@ def plan(
         problem: The problem.
         x0: The state at `problem.times[0]`.
         params: Any pytree; the problem's functions receive it as `p`.
-        method: `Search()`, the default; `Exact()`, `SumUp()`, `Nearest()` or `Split()`.
+        method: `Search()`, the default; `Exact()`, `Highs()`, `Scip()`, `SumUp()`, `Nearest()` or `Split()`.
         solver: As for `solve`. A tolerance below the default also holds for the plan.
         guess: As for `solve`.
     """
     method = _as_method(method)
     request = prepare(problem, x0, params, solver, guess=guess)
-    solution, dtype = solution_of(request), request.stage.x0.dtype
+    solution, dtype = method.relaxed(request), request.stage.x0.dtype
     found = plan_for(
         request.stage, solution, method_after(method, problem, dtype), solver_of_plans(solver, dtype)
     )
@@ -179,7 +178,7 @@ def synthesize(
     Args:
         problem: The problem that was solved.
         solution: Its solution, or a stack of them, which gives a stack of plans.
-        method: `Search()`, the default; `Exact()`, `SumUp()`, `Nearest()` or `Split()`.
+        method: `Search()`, the default; `Exact()`, `Highs()`, `Scip()`, `SumUp()`, `Nearest()` or `Split()`.
         solver: Solves the nodes of a search, and the continuous controls once the modes are chosen. With a
             tolerance above the default, those controls may miss the constraints.
     """

@@ -13,6 +13,12 @@ from .search import NODES, Search, as_count
 from .searching import Effort
 
 
+def as_gap(gap: Any) -> float:
+    valid = isinstance(gap, numbers.Real) and 0 <= float(gap) < 1
+    require(valid, f"`gap` is {gap!r}. Pass a Python number from 0 up to 1, such as 1e-4.")
+    return float(gap)
+
+
 class Exact(Search):
     """Proves its plan optimal, or says how far it got: see `Plan.optimal` and `Plan.lower_bound`.
 
@@ -30,6 +36,7 @@ class Exact(Search):
         width: The number of paths that each beam search keeps.
         dwell: `Dwell`s, which limit how long single modes of single factors last.
         progress: Whether a run outside `jit` shows a progress bar, once it has taken a few seconds.
+        time_limit: As for `Search`.
     """
 
     gap: float = eqx.field(static=True)
@@ -49,12 +56,15 @@ class Exact(Search):
         width: int = 64,
         dwell: Dwell | Sequence[Dwell] | None = None,
         progress: bool = True,
+        time_limit: float | None = None,
     ):
-        valid = isinstance(gap, numbers.Real) and 0 <= gap < 1
-        require(valid, f"`gap` is {gap!r}. Pass a Python number from 0 up to 1, such as 1e-4.")
-        self.gap, self.max_nodes, self.progress = float(gap), as_count(max_nodes, "max_nodes"), bool(progress)
-        limits = (min_dwell, max_switches, previous, tolerance)
-        super().__init__(*limits, elapsed=elapsed, width=width, dwell=dwell, nodes=min(NODES, self.max_nodes))
+        self.gap = as_gap(gap)
+        self.max_nodes = as_count(max_nodes, "max_nodes")
+        self.progress = bool(progress)
+        limits, nodes = (min_dwell, max_switches, previous, tolerance), min(NODES, self.max_nodes)
+        super().__init__(
+            *limits, elapsed=elapsed, width=width, dwell=dwell, nodes=nodes, time_limit=time_limit
+        )
 
     @property
     def allowed_gap(self) -> float:
@@ -62,4 +72,4 @@ class Exact(Search):
 
     @property
     def effort(self) -> Effort:
-        return Effort(self.width, self.nodes, self.progress, self.gap, proof_nodes=self.max_nodes)
+        return super().effort._replace(shows_progress=self.progress, gap=self.gap, proof_nodes=self.max_nodes)

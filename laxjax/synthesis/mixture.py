@@ -160,7 +160,7 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable
         "`solution` is of another problem. Pass the one that was solved.",
     )
     vertices = jnp.broadcast_to(vertices, (steps, *vertices.shape[-2:])).reshape(*weights.shape, -1).sum(1)
-    simplex = {j: g for g, group in enumerate(roles.groups[:groups]) for j in group}
+    simplices = list(roles.groups[:groups])
     for j in roles.having(Role.INPUT):
         own = roles.indices([j])
         if isinstance(part := parts[j], Sphere):
@@ -172,12 +172,11 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable
             continue
         if weights.shape[2] == 1:
             weights, vertices = jnp.pad(weights, ((0, 0), (0, 0), (0, 1))), jnp.repeat(vertices, 2, 1)
-        _, simplex[j], size = weights.shape
+        simplices.append((j,))
+        size = weights.shape[2]
         vertices = vertices.at[:, :, own].set(ends[:, np.arange(size) % 2])
         weights = jnp.concatenate([weights, jnp.pad(shares, ((0, 0), (0, size - 2)))[:, None]], 1)
-    modes = Modes(
-        model.controls, tuple(simplex.get(j, 0) for j in range(len(parts))), weights.shape[1], model.pieces
-    )
+    modes = Modes.of_simplices(model, simplices)
     # Continuous inputs meet their bounds only to the solver's tolerance.
     vertices = jax.vmap(jax.vmap(lambda u: modes.project(u, modes.of(u))))(vertices)
     weights = jnp.maximum(weights, 0)

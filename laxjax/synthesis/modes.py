@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..analysis.model import Model
 from ..analysis.pieces import Pieces
 from ..backend.arrays import stacked
 from ..mip.program import Branches
@@ -32,6 +33,13 @@ class Modes(eqx.Module):
         """With a simplex for each factor."""
         count = len(factors(controls))
         return Modes(controls, tuple(range(count)), count)
+
+    @staticmethod
+    def of_simplices(model: Model, groups: Sequence[Sequence[int]]) -> "Modes":
+        """`groups` has the factors of each simplex. The others, which have one mode, join the first."""
+        simplex = {j: g for g, group in enumerate(groups) for j in group}
+        simplices = tuple(simplex.get(j, 0) for j in range(len(factors(model.controls))))
+        return Modes(model.controls, simplices, len(groups), model.pieces)
 
     @property
     def stated(self) -> "Modes":

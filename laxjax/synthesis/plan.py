@@ -13,12 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ..analysis.model import Model
 from ..backend.arrays import Numbers, is_concrete, nan_aware_max, require, safe_norm
 from ..mip.incumbent import Outcome
-from ..mip.settings import OPTIMAL
+from ..mip.settings import OPTIMAL, SCHEDULE
 from ..problem.labels import Labels
 from ..problem.pickles import restore
 from ..relaxation.stage import Stage
 from ..simulation.misses import Miss, constraint_names, listed
 from ..simulation.rollout import rollout
+from ..solving.pipeline import solution_of
+from ..solving.request import Request
+from ..solving.solution import Solution
 from ..solving.table import as_table
 from .mixture import Mixture
 from .restriction import Restriction
@@ -46,7 +49,9 @@ class Plan(eqx.Module):
         lower_bound: No plan on the grid that meets the constraints and the method's limits is cheaper. It is
             `-inf` if nothing is proved, and `+inf` if there is proved to be no such plan.
         optimal: Whether the plan is feasible, and its cost within 1e-4 of that bound, relative, or within the
-            `gap` of `Exact`.
+            `gap` of the method.
+        nodes: How many nodes of branch and bound were solved.
+        timed_out: Whether the method's `time_limit` ended the search.
     """
 
     times: Float[Array, " K+1"]
@@ -66,10 +71,13 @@ class Plan(eqx.Module):
     worst_misses: Float[Array, "2 count"] | None = None
     constraint_names: tuple[str, ...] = eqx.field(static=True, default=())
     labels: Labels = eqx.field(static=True, default=Labels())
+    nodes: Int[Array, ""] | int = 0
+    timed_out: Bool[Array, ""] | bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         shape = np.shape(state["cost"])
         unproved = {"lower_bound": np.full(shape, -np.inf), "optimal": np.zeros(shape, bool)}
+        unproved |= {"nodes": np.zeros(shape, np.int32), "timed_out": np.zeros(shape, bool)}
         restore(self, unproved | {"worst_misses": None, "constraint_names": (), "labels": Labels()} | state)
 
     @property
@@ -114,7 +122,23 @@ class Plan(eqx.Module):
                 else ""
             )
             lines.append(f"The plan is feasible, at a cost of {float(self.cost):.6g}. {known}".strip())
-        return "\n".join(lines) or "The plan misses a constraint."
+        lines = lines or ["The plan misses a constraint."]
+        if not (self.optimal or self.lower_bound == np.inf):
+            lines += self._ending()
+        return "\n".join(lines)
+
+    def _ending(self) -> list[str]:
+        """Why a search ended without a proof, and what to try."""
+        if self.timed_out:
+            return [f"The search reached its `time_limit`, after {int(self.nodes):,} nodes."]
+        if not (self.nodes and np.isfinite(self.lower_bound)):
+            return []
+        if self.feasible and self.cost - self.lower_bound <= SCHEDULE.far * abs(self.cost):
+            return [f"The search ended near that bound, after {int(self.nodes):,} nodes."]
+        return [
+            f"The search ended after {int(self.nodes):,} nodes. For a better plan or a tighter bound, give "
+            "it more, or use Highs() or Scip()."
+        ]
 
     def to_columns(self) -> dict[str, np.ndarray]:
         """As `Solution.to_columns`, with the controls that are applied."""
@@ -158,6 +182,10 @@ class Method(eqx.Module):
     def chooses_cells(self) -> bool:
         """Whether it works on the cells of a piecewise-affine control, rather than on real controls."""
         return True
+
+    def relaxed(self, request: Request) -> Solution:
+        """The relaxed solution, where only a plan by this method will read it."""
+        return solution_of(request)
 
     def prepared(self, stage: Stage) -> tuple["Method", Restriction | None]:
         """The part that needs concrete data: checks, and the problem to re-optimise if there is one."""
@@ -227,4 +255,6 @@ def plan_of(
         worst_misses=jax.lax.stop_gradient(jnp.where(valid, path.misses, 0)),
         constraint_names=constraint_names(model),
         labels=model.labels,
+        nodes=jnp.int32(0) if found is None else found.nodes,
+        timed_out=jnp.array(False) if found is None else found.timed_out,
     )

@@ -1,7 +1,8 @@
-"""The bar that a long search shows."""
+"""Watches an eager search between its steps: shows its progress, and keeps its time limit."""
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from ..backend.executables import is_eager
+from ..backend.executables.waiting import working_time
 from ..backend.staging import quickly_compiled
 from ..mip.tree import Tree
 
@@ -23,19 +25,34 @@ def _figures(tree: Tree) -> tuple[Array, Array, Array]:
     return outcome.nodes, cost, tree.bound
 
 
+class Deadline(NamedTuple):
+    """On the clock of `working_time`."""
+
+    time: float
+
+    @staticmethod
+    def after(seconds: float | None) -> "Deadline | None":
+        return None if seconds is None else Deadline(working_time() + float(seconds))
+
+
 @contextlib.contextmanager
-def progress_bar(name: str, is_shown: bool, is_whole: bool) -> Iterator[Callable[[Tree], Tree]]:
-    """Yields the function that moves it on. Only a tree that is always the `whole` problem's has a bound."""
-    if not (is_shown and is_eager()):
-        yield lambda tree: tree
-        return
+def watching(
+    name: str, shows_progress: bool, deadline: Deadline | None, is_whole: bool
+) -> Iterator[Callable[[Tree], Tree]]:
+    """Yields the oracle's `watch`. Only a tree that is always the whole problem's shows its own bound."""
 
-    def show(tree: Tree) -> Tree:
-        nodes, cost, bound = map(np.asarray, _figures(tree))
-        bound = bound if is_whole else np.asarray(tree.outcome.dual_bound)
-        bar.set_postfix_str(f"best {cost:.7g}, bound {bound:.7g}", refresh=False)
-        bar.update(int(nodes) - bar.n)
-        return tree
+    def watch(tree: Tree) -> Tree:
+        if not bar.disable:
+            nodes, cost, bound = map(np.asarray, _figures(tree))
+            bound = bound if is_whole else np.asarray(tree.outcome.dual_bound)
+            bar.set_postfix_str(f"best {cost:.7g}, bound {bound:.7g}", refresh=False)
+            bar.update(int(nodes) - bar.n)
+        if deadline is None or working_time() < deadline.time:
+            return tree
+        return tree._replace(
+            outcome=tree.outcome._replace(timed_out=jnp.array(True)), is_running=jnp.array(False)
+        )
 
-    with tqdm(desc=name, unit=" nodes", delay=_QUIET, leave=False) as bar:
-        yield show
+    is_shown = shows_progress and is_eager()
+    with tqdm(desc=name, unit=" nodes", delay=_QUIET, leave=False, disable=not is_shown) as bar:
+        yield watch

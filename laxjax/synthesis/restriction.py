@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..analysis.roles import Role
+from ..relaxation.lagrangian import block_shapes
 from ..relaxation.preparation import stage_of
 from ..relaxation.stage import Stage
 from ..sets import Product, Sphere, factors
@@ -46,14 +47,43 @@ def is_continuous(stage: Stage) -> bool:
     return bool(stage.model.controls.freedom or stage.model.free_initial)
 
 
-def _can_branch(stage: Stage) -> bool:
-    """Whether the relaxation with the modes fixed is the problem itself, and convex if its cost is."""
+def _obstacle(stage: Stage) -> str | None:
+    """None if the relaxation with the modes fixed is the problem itself, and convex if its cost is."""
     controls, parts = stage.structure.controls, factors(stage.model.controls)
-    hollow = controls.doubtful or any(isinstance(parts[j], Sphere) for j in controls.having(Role.INPUT))
+    if stage.structure.free_time:
+        return "a free `final_time`"
+    if not stage.structure.affine:
+        return "dynamics, constraints or norms that are not affine in the state and the continuous controls"
+    if not (controls.exact and controls.affine_in_modes):
+        return "a function with a curve, or with a kink in several variables, on a range of `controls`"
+    if controls.doubtful or any(isinstance(parts[j], Sphere) for j in controls.having(Role.INPUT)):
+        return "a Sphere of controls, or a cost that may be concave in a control"
     groups, size, _ = stage.vertices.shape[-3:]
     modes = max(int(np.prod([mode_count(parts[j]) for j in group])) for group in controls.groups)
-    small = stage.steps * groups * size * max(size, modes) <= _LARGEST_TABLE
-    return stage.structure.affine and controls.exact and controls.affine_in_modes and not hollow and small
+    if stage.steps * groups * size * max(size, modes) > _LARGEST_TABLE:
+        return "so many modes that interact, over so many steps"
+    return None
+
+
+def exact_restriction(stage: Stage, taker: str, takes_squares: bool, takes_cones: bool) -> Restriction:
+    """For a solver of mixed-integer programs, or else an error that says what it cannot take."""
+    structure, obstacle = stage.structure, _obstacle(stage)
+    remedy = "Use Search()."
+    if obstacle is None and stage.model.stop == "best":
+        obstacle = "stop='best'"
+    if obstacle is None and not structure.quadratic:
+        obstacle = "a cost that is neither linear nor quadratic"
+        remedy = "Write absolute values and hinges as Norm terms or soft constraints, or use Search()."
+    if obstacle is None and not (takes_squares or structure.linear):
+        obstacle, remedy = "a quadratic cost", "Use Scip() or Exact()."
+    if obstacle is None and not takes_cones and any(own.cone.is_second_order for own in block_shapes(stage)):
+        obstacle = (
+            "a Euclidean norm, as in a Ball, a Cone, a 2-norm or a soft constraint with several outputs"
+        )
+        remedy = "Soften each output by a constraint of its own, or use Scip() or Exact()."
+    if obstacle is not None:
+        raise ValueError(f"{taker} cannot take {obstacle}. {remedy}")
+    return Restriction(stage, True, ())
 
 
 def _on_fixed_grid(stage: Stage) -> Stage:
@@ -74,6 +104,6 @@ def _on_fixed_grid(stage: Stage) -> Stage:
 
 def restriction_of(stage: Stage, limits: SwitchLimits, may_branch: bool) -> Restriction | None:
     """None if nothing is ever solved again."""
-    if may_branch and _can_branch(stage):
+    if may_branch and _obstacle(stage) is None:
         return Restriction(stage, True, limits.steps_held(stage.model.times))
     return Restriction(_on_fixed_grid(stage), False, ()) if is_continuous(stage) else None

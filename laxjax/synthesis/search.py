@@ -9,12 +9,14 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..backend.arrays import Numbers, is_concrete, require
+from ..backend.executables import is_eager
 from ..backend.executables.waiting import is_watched
 from ..backend.serial import one_by_one_on_cpu
 from ..relaxation.stage import Stage
 from .dwell import Dwell
 from .mixture import Mixture
 from .plan import Method, Schedule
+from .progress import Deadline
 from .restriction import Restriction, restriction_of
 from .searching import Effort, search
 from .sum_up import Limited
@@ -27,6 +29,12 @@ def as_count(value: Any, name: str) -> int:
     valid = isinstance(value, numbers.Real) and 0 <= value < 2**26 and value == int(value)  # type: ignore[call-overload, operator]
     require(valid, f"`{name}` is {value!r}. Pass a whole Python number, from 0 to {2**26 - 1:,}.")
     return int(value)
+
+
+def as_seconds(time_limit: Any) -> float | None:
+    valid = time_limit is None or (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0)
+    require(valid, f"`time_limit` is {time_limit!r}. Pass seconds as a Python number, or None for no limit.")
+    return None if time_limit is None else float(time_limit)
 
 
 class Search(Limited):
@@ -46,10 +54,13 @@ class Search(Limited):
         dwell: `Dwell`s, which limit how long single modes of single factors last.
         nodes: The effort of branch and bound, which solves up to about `9 * nodes` relaxed problems, and
             `16 * nodes` more while there is no feasible plan. With 0 it does not run.
+        time_limit: The seconds after which branch and bound ends, with its best plan so far. Compiling does
+            not count. It is refused under `jit` and `vmap`.
     """
 
     tolerance: Numbers | None
     nodes: int = eqx.field(static=True)
+    time_limit: Numbers | None
 
     searches: ClassVar[bool] = True
 
@@ -64,11 +75,13 @@ class Search(Limited):
         width: int = 64,
         dwell: Dwell | Sequence[Dwell] | None = None,
         nodes: int = NODES,
+        time_limit: float | None = None,
     ):
         self.limits = SwitchLimits.checked(min_dwell, max_switches, previous, elapsed, dwell)
         self.width = width
         self.tolerance = as_limit(tolerance, "tolerance")
         self.nodes = as_count(nodes, "nodes")
+        self.time_limit = as_seconds(time_limit)
 
     @property
     def allowed_deviation(self) -> Numbers:
@@ -79,9 +92,14 @@ class Search(Limited):
 
     @property
     def effort(self) -> Effort:
-        return Effort(self.width, self.nodes, shows_progress=is_watched())
+        return Effort(self.width, self.nodes, is_watched(), Deadline.after(self.time_limit))
 
     def schedule(self, mixture: Mixture, restriction: Restriction | None) -> Schedule:
+        require(
+            self.time_limit is None or (is_eager() and is_concrete(self, mixture)),
+            "`time_limit` reads a clock, which a search under `jit`, `vmap` or `grad` cannot. Limit its "
+            "nodes instead, or use Highs().",
+        )
         run, arguments = (
             functools.partial(search, self.effort),
             (mixture, restriction, self.limits, self.tolerance),

@@ -25,7 +25,7 @@ from .evaluator import Evaluator
 from .local.fixed_modes import settled
 from .local.polishing import polish
 from .mixture import Mixture
-from .progress import progress_bar
+from .progress import Deadline, watching
 from .restriction import Restriction, is_continuous
 from .switching import SwitchLimits
 
@@ -42,6 +42,7 @@ class Effort(NamedTuple):
     width: int
     nodes: int
     shows_progress: bool
+    deadline: Deadline | None
     #: The relative gap to prove, and the nodes to spend on that after the runs.
     gap: float = OPTIMAL
     proof_nodes: int = 0
@@ -58,12 +59,19 @@ def _evaluator_of(
 
 
 @quickly_compiled
-def _first_outcome(evaluator: Evaluator, found: Candidate) -> tuple[Outcome, Array]:
-    """Also returns whether to go on."""
+def _as_outcome(evaluator: Evaluator, found: Candidate) -> tuple[Outcome, Array]:
     mixture, first = evaluator.mixture, best_of(found)
     is_done = first.is_admissible & are_relaxed_optimum(mixture, first.controls, first.cost)
-    outcome = Outcome(first, mixture.lower_bound, mixture.resolution, jnp.int32(0))
+    outcome = Outcome(first, mixture.lower_bound, mixture.resolution, jnp.int32(0), jnp.array(False))
     return outcome, mixture.ok & evaluator.limits.valid & ~is_done
+
+
+def first_outcome(
+    mixture: Mixture, limits: SwitchLimits, tolerance: Array | None
+) -> tuple[Evaluator, Outcome, Array]:
+    """That of the relaxed optimum, moved into the set; and whether to go on."""
+    evaluator, proposals = _evaluator_of(mixture, limits, tolerance)
+    return evaluator, *_as_outcome(evaluator, evaluator.evaluate(proposals))
 
 
 def search(
@@ -73,8 +81,7 @@ def search(
     limits: SwitchLimits,
     tolerance: Array | None,
 ) -> Outcome:
-    evaluator, proposals = _evaluator_of(mixture, limits, tolerance)
-    first, goes_on = _first_outcome(evaluator, evaluator.evaluate(proposals))
+    evaluator, first, goes_on = first_outcome(mixture, limits, tolerance)
     if restriction is not None and restriction.branches:
         return when(goes_on, lambda: _global_search(effort, evaluator, restriction, first), first)
     return when(goes_on, lambda: _local_search(effort, evaluator, restriction, first), first)
@@ -112,8 +119,9 @@ def _suits_beams(stage: Stage) -> bool:
 def _beam_width(effort: Effort, evaluator: Evaluator, restriction: Restriction) -> int | None:
     """None for a problem so small that the beam searches, which take long to compile, would add nothing."""
     by_table = suits_paths(restriction)
-    # A relaxation knows nothing of these.
-    if evaluator.tolerance is not None or (evaluator.limits.limits_switches and not by_table):
+    counts = evaluator.limits.limits_switches or evaluator.limits.limits_starts
+    # A node's relaxation knows nothing of a tolerance, of such counts, or of a stop other than its own.
+    if evaluator.tolerance is not None or (counts and not by_table) or restriction.stage.model.stop == "best":
         return effort.width
     nodes_each = _NODES_TO_MATCH_BEAMS if by_table or _suits_beams(restriction.stage) else 1
     return effort.width if nodes_each * _decisions(evaluator) > effort.nodes else None
@@ -121,7 +129,7 @@ def _beam_width(effort: Effort, evaluator: Evaluator, restriction: Restriction) 
 
 @quickly_compiled
 def _is_unproved(can_be_proved: Array, outcome: Outcome, gap: float) -> Array:
-    return can_be_proved & ~outcome.is_within(gap)
+    return can_be_proved & ~outcome.is_within(gap) & ~outcome.timed_out
 
 
 def _global_search(effort: Effort, evaluator: Evaluator, restriction: Restriction, first: Outcome) -> Outcome:
@@ -178,7 +186,7 @@ def _by_tree(
         heuristics = schedule.Heuristics(lambda is_far: candidates(evaluator, width, is_far)[1], count)
         is_brief = width is not None and _suits_beams(restriction.stage)
         runs = schedule.runs_for(program, effort.nodes, 0 if width is None else count, is_brief)
-        with progress_bar("Search", effort.shows_progress, is_whole=False) as watch:
+        with watching("Search", effort.shows_progress, effort.deadline, is_whole=False) as watch:
             main = schedule.search(
                 program,
                 Oracle(relax, evaluator.evaluate, watch),
@@ -193,7 +201,7 @@ def _by_tree(
         return outcome
 
     def proved() -> Outcome:
-        with progress_bar("Exact", effort.shows_progress, is_whole=True) as watch:
+        with watching("Exact", effort.shows_progress, effort.deadline, is_whole=True) as watch:
             oracle = Oracle(relax, evaluator.evaluate, watch)
             return schedule.prove(program, oracle, outcome, main, effort.gap, effort.proof_nodes)
 

@@ -133,12 +133,14 @@ class SwitchLimits(eqx.Module):
                 covered=jnp.asarray(np.stack([own[modes.of_factor(index)] for index, own in located])),
                 at_least=jnp.stack([item.at_least for item in self.dwell]) - rounding,
                 at_most=jnp.stack([item.at_most for item in self.dwell]) + rounding,
+                max_starts=self._max_starts(),
             )
             # A run of unknown age is old enough to end, and for `at_most` is as young as it can be.
             is_unknown = jnp.isinf(self.dwell_ages)
             began = times[0] - jnp.where(is_unknown, self.running_for, self.dwell_ages)
             earliest = jnp.where(is_unknown, -jnp.inf, began + dwells.at_least)
-            runs = Runs(dwells.are_on(mode) & resumed, earliest, began + dwells.at_most)
+            starts = None if dwells.max_starts is None else jnp.zeros(len(self.dwell), jnp.int32)
+            runs = Runs(dwells.are_on(mode) & resumed, earliest, began + dwells.at_most, starts)
         since = times[0] - jnp.where(resumed, self.elapsed, 0)
         return Limits(
             times=times,
@@ -150,6 +152,11 @@ class SwitchLimits(eqx.Module):
             resumed=resumed,
             valid=self._are_valid(modes.stated.controls),
         )
+
+    def _max_starts(self) -> Float[Array, " D"] | None:
+        if all(item.max_starts is None for item in self.dwell):
+            return None
+        return jnp.array([jnp.inf if item.max_starts is None else item.max_starts for item in self.dwell])
 
     @property
     def dwell_ages(self) -> Float[Array, " D"]:

@@ -16,7 +16,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from . import entries
 from .entries import Executable
-from .waiting import waiting_for
+from .waiting import off_the_clock, waiting_for
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -116,6 +116,7 @@ def compiled(function: F, static: Sequence[str] = (), optimised: bool = True) ->
     name = f"{function.__module__}.{function.__qualname__}"
     places = {place: own for place, own in enumerate(_parameters(function)) if own in static}
 
+    @off_the_clock()
     def executable(settings: dict[str, Any], tree: Any, leaves: list, types: tuple) -> Executable:
         def with_settings(*args: Any, **kwargs: Any) -> Any:
             return function(*args, **kwargs, **settings)

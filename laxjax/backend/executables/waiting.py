@@ -17,6 +17,8 @@ class _Wait:
 
     began: float = 0.0
     ended: float = -float("inf")
+    #: The seconds of all waits so far.
+    total: float = 0.0
 
 
 _wait = _Wait()
@@ -25,6 +27,20 @@ _wait = _Wait()
 def is_watched() -> bool:
     """Whether the program runs in a terminal or a notebook."""
     return sys.stderr is not None and ("ipykernel" in sys.modules or sys.stderr.isatty())
+
+
+def working_time() -> float:
+    """A clock in seconds, which stands still while anything compiles or loads."""
+    return time.monotonic() - _wait.total
+
+
+@contextlib.contextmanager
+def off_the_clock() -> Iterator[None]:
+    began = time.monotonic()
+    try:
+        yield
+    finally:
+        _wait.total += time.monotonic() - began
 
 
 def _show(subject: str, done: threading.Event) -> None:

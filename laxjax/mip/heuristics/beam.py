@@ -73,7 +73,7 @@ def beam(limits: Limits, offered: Bool[Array, "K G C"], guide: Guide, width: int
     def child(path: _Path, k: Array, g: Array, mode: Array) -> tuple[_Path, Rating, Array]:
         history, allowed = limits.decide(path.history, k, g, mode)
         allowed &= offered[k, g, mode] | (mode == path.history.mode[g])
-        (release, run_ends), switches = limits.outlook(history, k), history.switches
+        (release, run_ends, spent), switches = limits.outlook(history, k), history.switches
         if limits.dwells is not None:
             release = jnp.clip(jnp.where(limits.dwells.groups == g, run_ends[0], 0).max(), release, steps)
         state, (miss, score, position) = guide.extend(path.state, k, g, mode, release)
@@ -81,10 +81,10 @@ def beam(limits: Limits, offered: Bool[Array, "K G C"], guide: Guide, width: int
 
         defined, top = jnp.isfinite(score) & jnp.isfinite(miss), jnp.finfo(score.dtype).max
         commitments = jnp.concatenate(
-            [history.mode, jnp.stack([release - k, history.switching]), run_ends.ravel()]
+            [history.mode, jnp.stack([release - k, history.switching]), run_ends.ravel(), spent]
         )
         kind = 2 * mode + (release > k + 1) if limits.restrictive else 0 * mode
-        kind += 0 if limits.max_switches is None else 2 * count * switches
+        kind += 2 * count * spent.sum()
         rating = Rating(
             jnp.where(defined, miss, top),
             jnp.where(defined, score + guide.switch_price * switches, top),

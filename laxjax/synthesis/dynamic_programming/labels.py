@@ -53,10 +53,12 @@ def _child(steps: Steps, table: ValueTable, k: Array, label: _Label, mode: Array
 
     limits, outlook = steps.limits, steps.limits.outlook(history, k)
     matters = limits.restrictive or steps.model.changes is not None
-    counts = [mode * matters, outlook.release, history.switches * (limits.max_switches is not None)]
+    counts = [mode * matters, outlook.release]
     # States are the same if they differ by far less than a constraint's allowance.
     place = jnp.round((following - steps.mixture.x0) / (steps.extent * jnp.finfo(cost.dtype).eps ** 0.8))
-    key = jnp.concatenate([place, jnp.stack(counts), outlook.run_ends.ravel()]).astype(cost.dtype)
+    key = jnp.concatenate([place, jnp.stack(counts), outlook.run_ends.ravel(), outlook.spent]).astype(
+        cost.dtype
+    )
     return _Label(following, cost, history), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key
 
 

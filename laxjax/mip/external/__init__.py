@@ -1,0 +1,1 @@
+"""A `ModeProgram` as sparse matrices, for solvers and files outside JAX."""
