@@ -50,7 +50,7 @@ def test_the_expansion_hardly_grows_with_the_devices_or_the_steps(plant):
 
 def test_hulls_that_are_traced_together_are_each_their_own():
     problem, x0 = float_switches(3, 8)
-    alone = [lj.value(float_switches(1, 8)[0], start) for start in x0]
+    alone = [float(lj.value(float_switches(1, 8)[0], start)) for start in x0]
     assert len(set(np.round(alone, 6))) == 3
     assert lj.value(problem, x0) == pytest.approx(sum(alone), rel=1e-6)
 
@@ -62,7 +62,9 @@ def test_a_plan_compiles_no_more_for_a_longer_horizon():
         return plan.lower(0.52).as_text().count("stablehlo.while")
 
     # Loops take most of the time to compile. Raise this budget only with a measurement.
-    assert loops(400) <= loops(20) <= 35
+    assert loops(20) <= 26
+    # Longer horizons also have the beam searches.
+    assert loops(4000) <= loops(400) <= 38
 
 
 def test_an_edited_model_keeps_the_solver_and_the_tree(monkeypatch):

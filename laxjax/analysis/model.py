@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..backend.arrays import Numbers, is_finite, namespace, nan_aware_max
+from ..backend.arrays import Numbers, is_finite, namespace, nan_aware_max, stacked
 from ..problem.labels import Labels
 from ..problem.schemes import Scheme
 from ..problem.terms import is_price, vector_norm
@@ -55,6 +55,12 @@ class TracedConstraint(eqx.Module):
         if len(outputs) == self.set.dim:
             return self.set, self.pinned
         return jax.tree.map(lambda a: a[np.array(outputs)], self.set), tuple(self.pinned[i] for i in outputs)
+
+    def sets_of(self, outputs: Int[np.ndarray, "count size"]) -> tuple[Numbers, Set]:
+        """The rows of `outputs`, and their sets, stacked."""
+        if outputs.shape[1] == self.set.dim:
+            return outputs, stacked([self.set] * len(outputs))
+        return outputs, jax.tree.map(lambda a: a[outputs], self.set)
 
 
 class Changes(eqx.Module):

@@ -3,12 +3,15 @@
 import functools
 import math
 import operator
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..backend.arrays import Numbers, cartesian, namespace, nan_aware_max, require
+from ..backend.arrays import Numbers, cartesian, is_concrete, namespace, nan_aware_max, require, stacked
 from .base import Pinned, Rows, Set
 from .box import Box
 
@@ -28,10 +31,16 @@ class _Composite(Set):
         self.sets = sets
 
     def valid(self) -> Numbers:
-        return functools.reduce(operator.and_, (part.valid() for part in self.sets))
+        return self._all(lambda part: part.valid())
 
     def compact(self) -> Numbers:
-        return functools.reduce(operator.and_, (part.compact() for part in self.sets))
+        return self._all(lambda part: part.compact())
+
+    def _all(self, holds: Callable[[Set], Numbers]) -> Numbers:
+        if is_concrete(self):
+            return functools.reduce(operator.and_, map(holds, self.sets))
+        alike = [[self.sets[index] for index in family] for family in families(self.sets)]
+        return functools.reduce(operator.and_, (jax.vmap(holds)(stacked(own)).all() for own in alike))
 
     def _extreme_counts(self) -> list[int] | None:
         counts = [count for part in self.sets if (count := part.extreme_count) is not None]
@@ -169,6 +178,15 @@ class Union(_Composite):
 
     def _member(self, y: Float[Array, " m"]) -> Int[Array, ""]:
         return jnp.argmin(jnp.stack([part.distance(y) for part in self.sets]))
+
+
+def families(parts: Sequence[Set]) -> list[list[int]]:
+    """The places of the sets of each form. Stacked, those are traced once, however many there are."""
+    found = defaultdict(list)
+    for index, part in enumerate(parts):
+        leaves, form = jax.tree.flatten(part)
+        found[form, tuple(map(np.shape, leaves))].append(index)
+    return list(found.values())
 
 
 def factors(set: Set) -> tuple[Set, ...]:

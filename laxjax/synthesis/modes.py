@@ -1,7 +1,6 @@
 """Numbers the discrete modes of each simplex, and projects onto the controls of a given mode."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from ..analysis.pieces import Pieces
 from ..backend.arrays import stacked
 from ..mip.program import Branches
 from ..sets import Set, factors
+from ..sets.composite import families
 from ..sets.modes import digit, mode_count, project_in_mode
 
 
@@ -139,12 +139,10 @@ class Modes(eqx.Module):
 
     def _each(self, fn: Callable[[Set, Array, Array], Array], y: Array, data: Array) -> Array:
         """Joins `fn` of every factor. Factors of one form are traced once, however many there are."""
-        parts, families = factors(self.controls), defaultdict(list)
-        for index, part in enumerate(parts):
-            families[jax.tree.structure(part), tuple(map(np.shape, jax.tree.leaves(part)))].append(index)
+        parts = factors(self.controls)
         starts = np.cumsum([0, *(part.dim for part in parts)])
         results, sources = [], []
-        for members in map(np.array, families.values()):
+        for members in map(np.array, families(parts)):
             own = y[starts[members, None] + np.arange(parts[members[0]].dim)]
             result = jax.vmap(fn)(stacked([parts[i] for i in members]), own, data[members])
             results.append(result.reshape(-1))

@@ -91,10 +91,13 @@ class ChangeTables(_ChangeTerm):
         def device(table: Table) -> _Device:
             owned, places = self.structure.controls.indices(table.factors), np.full(controls.dim, -1)
             places[list(table.components)] = np.searchsorted(owned, table.components)
-            forbids = [(np.array(own), constraints[index].set_of(own)[0]) for index, own in table.forbids]
-            return _Device(Product(*(parts[j] for j in table.factors)), owned, places, tuple(forbids))
+            return _Device(Product(*(parts[j] for j in table.factors)), owned, places, ())
 
-        return stacked(list(map(device, self.tables)))
+        forbids = tuple(
+            constraints[alike[0][0]].sets_of(np.array([outputs for _, outputs in alike]))
+            for alike in zip(*(table.forbids for table in self.tables), strict=True)
+        )
+        return stacked(list(map(device, self.tables)))._replace(forbids=forbids)
 
     def first_memory(self, x0: Array) -> Array:
         """On the first step every row of a table is priced as `previous`, so any weights serve."""

@@ -108,20 +108,19 @@ class ModeHulls(Term):
     def _devices(self) -> _Device:
         model, controls = self.model, self.structure.controls
 
-        def device(hull: Hull) -> _Device:
-            components, states = controls.indices(controls.groups[hull.group]), np.array(hull.states, int)
-            sets = [(np.array(own), item.set_of(own)[0]) for item, own in _constraints(model, hull)]
-            return _Device(
-                simplex_set(model.controls, controls, hull.group),
-                components,
-                places_of(components, model.controls.dim),
-                states,
-                places_of(states, model.dynamics.shape[0]),
-                parts=tuple(sets[: len(hull.parts)]),
-                bounds=tuple(sets[len(hull.parts) :]),
-            )
-
-        return stacked(list(map(device, self.hulls)))
+        components = np.array([controls.indices(controls.groups[hull.group]) for hull in self.hulls])
+        states = np.array([hull.states for hull in self.hulls], int)
+        by_constraint = zip(*(_constraints(model, hull) for hull in self.hulls), strict=True)
+        sets = [alike[0][0].sets_of(np.array([outputs for _, outputs in alike])) for alike in by_constraint]
+        return _Device(
+            stacked([simplex_set(model.controls, controls, hull.group) for hull in self.hulls]),
+            components,
+            np.array([places_of(own, model.controls.dim) for own in components]),
+            states,
+            np.array([places_of(own, model.dynamics.shape[0]) for own in states]),
+            parts=tuple(sets[: len(self.first.parts)]),
+            bounds=tuple(sets[len(self.first.parts) :]),
+        )
 
     def _values(self, device: _Device, model: Model, t: Array, x: Array, u: Array) -> Array:
         items = [model.mixed_constraints[part.constraint] for part in self.first.parts]
