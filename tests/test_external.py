@@ -1,6 +1,7 @@
 """`Highs`, `Scip` and `write_mps`, against enumeration and against models written by hand."""
 
 import itertools
+import re
 import sys
 
 import highspy
@@ -76,6 +77,23 @@ def test_every_limit_on_switching_against_enumeration(method):
     assert outcomes == {True, False}
 
 
+def optimum_by_scip(path):
+    scip = pyscipopt.Model()
+    scip.hideOutput()
+    scip.readProblem(path)
+    scip.optimize()
+    return scip.getObjVal()
+
+
+def solved_by_highs(path):
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel(path)
+    highs.run()
+    values = dict(zip(highs.allVariableNames(), highs.allVariableValues(), strict=True))
+    return highs.getObjectiveValue(), values
+
+
 @pytest.mark.parametrize(
     ("method", "name", "steps"),
     [(lj.Highs, "storage", 8), (lj.Highs, "furnace", 12), (lj.Scip, "springs", 5), (lj.Scip, "boiler", 6)],
@@ -92,20 +110,34 @@ def test_plans_and_files_have_the_optimum_of_a_model_written_by_hand(method, nam
         assert plan.cost == pytest.approx(optimum, rel=2e-4)
 
         lj.write_mps(path, problem, numbers.x0, params_of(numbers), method)
-        scip = pyscipopt.Model()
-        scip.hideOutput()
-        scip.readProblem(path)
-        scip.optimize()
-        assert scip.getObjVal() == pytest.approx(optimum, rel=2e-4)
+        assert optimum_by_scip(path) == pytest.approx(optimum, rel=2e-4)
         if not kind.plant.weight:
-            highs = highspy.Highs()
-            highs.silent()
-            highs.readModel(path)
-            highs.run()
-            assert highs.getObjectiveValue() == pytest.approx(optimum, rel=2e-4)
-            values = dict(zip(highs.allVariableNames(), highs.allVariableValues(), strict=True))
-            assert values["x0[0]"] == numbers.x0[0]
+            found, values = solved_by_highs(path)
+            assert found == pytest.approx(optimum, rel=2e-4) and values["x0[0]"] == numbers.x0[0]
             assert values[f"x0[{steps}]"] == pytest.approx(numbers.goal[0])
+
+
+def test_a_file_in_joules_has_the_optimum_of_one_in_kilowatt_hours(tmp_path):
+    def store(unit):
+        """The second heater may run only while the store is under half full."""
+        return lj.Problem(
+            dynamics=lambda t, x, u, p: unit * (np.array([900, 1300]) @ u - 1000) - 0.01 * x,
+            controls=lj.Product(lj.Finite([0, 1]), lj.Finite([0, 1])),
+            running_cost=lambda t, x, u, p: (2 + jnp.sin(t)) * u[0] + 2.5 * u[1],
+            constraints=[
+                lj.Constraint(lambda t, x, p: x, lj.Box(0, 3000 * unit)),
+                lj.Constraint(lambda t, x, u, p: u[1] * (1500 * unit - x), lj.Box(0, np.inf)),
+            ],
+            times=np.arange(13),
+            state_names={"stored heat": "J"},
+        )
+
+    path, optimum = str(tmp_path / "store.mps"), float(lj.plan(store(1.0), 800, method=lj.Exact()).cost)
+    lj.write_mps(path, store(3.6e6), 800 * 3.6e6)
+    found, values = solved_by_highs(path)
+    assert [found, optimum_by_scip(path)] == pytest.approx([optimum] * 2, rel=2e-4)
+    ((name, first),) = [own for own in values.items() if re.fullmatch(r"stored_heat/1e\d+\[0\]", own[0])]
+    assert first * float(name.split("/")[1].removesuffix("[0]")) == pytest.approx(800 * 3.6e6)
 
 
 def dosing(unit=1.0, money=1.0, origin=0.0, **changes):

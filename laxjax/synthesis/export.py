@@ -80,5 +80,5 @@ def write_mps(
     # The program is in deviations from a reference. The file has the states and the inputs themselves.
     origin = np.zeros(len(formulation.program.cost))
     origin[formulation.states], origin[formulation.inputs] = start.point.states, start.point.inputs
-    absolute = formulation.program.in_variables(-origin, np.ones_like(origin))
+    absolute = formulation.program.scaled_for_reading(origin)
     Path(path).write_text("\n".join(mps_lines(absolute)) + "\n", encoding="ascii")

@@ -98,7 +98,7 @@ class Plan(eqx.Module):
     def message(self) -> str:
         """What the plan misses, or how near it is to optimal. For one plan, outside `jit`."""
         lines = list(map(str, self.misses))
-        if not np.isfinite(self.cost):
+        if not np.isfinite(self.cost) and self.lower_bound != np.inf:
             lines = [
                 "There is no plan: the solve failed, a limit on switching is broken, or it is not finite."
             ]
@@ -107,7 +107,7 @@ class Plan(eqx.Module):
                 f"The plan costs {-float(self.gap):.4g} less than the relaxed value, as no feasible plan "
                 "can. If the problem is declared `convex=True`, check that it is."
             ]
-        elif not self.within_tolerance:
+        elif np.isfinite(self.cost) and not self.within_tolerance:
             lines.append(
                 f"The plan strays {float(self.deviation):.4g} from the relaxed path, beyond `tolerance`."
             )

@@ -2,22 +2,21 @@
 
 import collections
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from .sparse import Family, SparseProgram
+from .sparse import Labelled, SparseProgram
 
 
-def _names(families: Sequence[Family]) -> list[str]:
+def _names(labelled: Labelled) -> list[str]:
     """As `label[step]`, with no blank, and each different from the others."""
     names, seen = [], collections.Counter[str]()
-    for family in families:
-        for label, step in zip(family.labels.tolist(), family.steps.tolist(), strict=True):
-            name = f"{re.sub(r'[^A-Za-z0-9_.]', '_', label)}[{step}]"
-            names.append(f"{name}_{seen[name]}" if seen[name] else name)
-            seen[name] += 1
+    for label, step in zip(labelled.labels.tolist(), labelled.steps.tolist(), strict=True):
+        name = f"{re.sub(r'[^A-Za-z0-9_./-]', '_', label)}[{step}]"
+        names.append(f"{name}_{seen[name]}" if seen[name] else name)
+        seen[name] += 1
     return names
 
 
@@ -45,7 +44,7 @@ def _bounds(name: str, lower: float, upper: float) -> Iterator[str]:
 
 def mps_lines(program: SparseProgram) -> Iterator[str]:
     """The program has no cones, and each of its rows is an equality or has one side."""
-    columns, rows = _names(program.column_families), _names(program.row_families)
+    columns, rows = _names(program.columns), _names(program.rows)
     has_lower = np.isfinite(program.row_lower)
     senses = np.where(program.row_lower == program.row_upper, "E", np.where(has_lower, "G", "L"))
     yield from ("NAME laxjax", "ROWS", " N cost")

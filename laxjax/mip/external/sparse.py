@@ -11,6 +11,8 @@ from scipy.sparse.linalg import spsolve
 _CANCELLED = 1e-13
 # How hard the scaling pulls a unit to one, or to a variable's range, beside the pull of one entry.
 _FIRM, _GENTLE, _FAINT = 1e3, 1e-2, 1e-8
+# In a file, a variable keeps its own unit if its size is within this power of ten from one.
+_MOST_UNSCALED_POWER = 2
 
 
 class Affine(NamedTuple):
@@ -60,11 +62,15 @@ class Affine(NamedTuple):
         return Affine(matrix, np.where(np.abs(values) < _CANCELLED * terms, 0, values))
 
 
-class Family(NamedTuple):
-    """Variables or rows that are named alike: by a label for each, and its step."""
+class Labelled(NamedTuple):
+    """The label and the step of each of some variables or rows."""
 
     labels: np.ndarray
     steps: np.ndarray
+
+
+def _joined(parts: Sequence[Labelled]) -> Labelled:
+    return Labelled(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class SparseProgram(NamedTuple):
@@ -81,8 +87,8 @@ class SparseProgram(NamedTuple):
     is_binary: np.ndarray
     #: Variables of which the first is at least the norm of the others, a row for each cone.
     cones: tuple[np.ndarray, ...]
-    column_families: tuple[Family, ...]
-    row_families: tuple[Family, ...]
+    columns: Labelled
+    rows: Labelled
 
     def in_variables(self, origin: np.ndarray, units: np.ndarray) -> "SparseProgram":
         """The same program in `y`, where `z = origin + units * y`."""
@@ -98,25 +104,33 @@ class SparseProgram(NamedTuple):
             upper=(self.upper - origin) / units,
         )
 
-    def scaled(self) -> tuple["SparseProgram", np.ndarray, float]:
-        """With entries near one, since solvers' tolerances are absolute. Also returns the units of `z`, and
-        that of the cost.
-        """
-        units = _balancing_units(self)
-        program = self.in_variables(np.zeros_like(units), units)
-        largest = abs(program.matrix).max(axis=1).toarray().ravel()
+    def with_unit_rows(self) -> "SparseProgram":
+        """The largest entry of each row is near one."""
+        largest = abs(self.matrix).max(axis=1).toarray().ravel()
         rows = _power_of_two(np.where(largest > 0, largest, 1))
+        matrix = sp.csr_array(sp.diags_array(1 / rows) @ self.matrix)
+        return self._replace(matrix=matrix, row_lower=self.row_lower / rows, row_upper=self.row_upper / rows)
+
+    def scaled(self) -> tuple["SparseProgram", np.ndarray, float]:
+        """With entries near one, as solvers' tolerances are absolute; and the units of `z` and the cost."""
+        units = _balancing_units(self)
+        program = self.in_variables(np.zeros_like(units), units).with_unit_rows()
         sizes = np.abs(np.concatenate([program.cost, program.hessian.data]))
         money = float(_power_of_two(np.median(sizes[sizes > 0]))) if sizes.any() else 1.0
-        program = program._replace(
-            hessian=program.hessian / money,
-            cost=program.cost / money,
-            constant=program.constant / money,
-            matrix=sp.csr_array(sp.diags_array(1 / rows) @ program.matrix),
-            row_lower=program.row_lower / rows,
-            row_upper=program.row_upper / rows,
+        hessian, cost, constant = (own / money for own in (program.hessian, program.cost, program.constant))
+        return program._replace(hessian=hessian, cost=cost, constant=constant), units, money
+
+    def scaled_for_reading(self, origin: np.ndarray) -> "SparseProgram":
+        """In `z + origin`. Variables far from one in size are divided by a power of ten, which they name."""
+        labels, steps = self.columns
+        kinds, kind = np.unique(labels, return_inverse=True)
+        powers = np.round(np.bincount(kind, np.log10(_balancing_units(self))) / np.bincount(kind)).astype(int)
+        powers = np.where(np.abs(powers) > _MOST_UNSCALED_POWER, powers, 0)
+        named = np.array(
+            [f"{own}/1e{power}" if power else own for own, power in zip(kinds, powers, strict=True)]
         )
-        return program, units, money
+        program = self.in_variables(-origin, 10.0 ** powers[kind]).with_unit_rows()
+        return program._replace(columns=Labelled(named[kind], steps))
 
 
 def _power_of_two(sizes: Any) -> np.ndarray:
@@ -148,8 +162,8 @@ def _balancing_units(program: SparseProgram) -> np.ndarray:
 
 class Builder:
     def __init__(self) -> None:
-        self._columns: list[tuple[np.ndarray, np.ndarray, np.ndarray, Family]] = []
-        self._rows: list[tuple[Affine, np.ndarray, np.ndarray, Family]] = []
+        self._columns: list[tuple[np.ndarray, np.ndarray, np.ndarray, Labelled]] = []
+        self._rows: list[tuple[Affine, np.ndarray, np.ndarray, Labelled]] = []
         self._cones: list[np.ndarray] = []
         self.count = 0
 
@@ -158,8 +172,8 @@ class Builder:
     ) -> np.ndarray:
         """Their columns, in the shape to which the arguments broadcast."""
         labels, steps, lower, upper = np.broadcast_arrays(labels, steps, lower, upper)
-        family = Family(labels.ravel(), steps.ravel())
-        self._columns.append((lower.ravel(), upper.ravel(), np.full(steps.size, is_binary), family))
+        labelled = Labelled(labels.ravel(), steps.ravel())
+        self._columns.append((lower.ravel(), upper.ravel(), np.full(steps.size, is_binary), labelled))
         self.count += steps.size
         return np.arange(self.count - steps.size, self.count).reshape(steps.shape)
 
@@ -168,7 +182,7 @@ class Builder:
     ) -> None:
         """`label` and `steps` broadcast to the rows."""
         labels, steps = (own.ravel() for own in np.broadcast_arrays(label, steps))
-        self._rows.append((values, lower - values.offset, upper - values.offset, Family(labels, steps)))
+        self._rows.append((values, lower - values.offset, upper - values.offset, Labelled(labels, steps)))
 
     def require_cones(self, label: Any, steps: Any, values: Affine, size: int) -> None:
         """Each `size` values in a row lie in a second-order cone."""
@@ -197,7 +211,7 @@ class Builder:
         kept = (counts > 0) | (row_lower > 0) | (row_upper < 0)
         kept[single] = ~takes_bounds[columns] & ((least > lower[columns]) | (most < upper[columns]))
 
-        labels, steps = (np.concatenate([own[3][i] for own in self._rows]) for i in range(2))
+        labels, steps = _joined([own[3] for own in self._rows])
         hessian = sp.coo_array(hessian)
         return SparseProgram(
             hessian=sp.csr_array((hessian.data, (hessian.row, hessian.col)), (self.count, self.count)),
@@ -210,6 +224,6 @@ class Builder:
             upper=np.where(takes_bounds, tighter_upper, upper),
             is_binary=is_binary,
             cones=tuple(self._cones),
-            column_families=tuple(own[3] for own in self._columns),
-            row_families=(Family(labels[kept], steps[kept]),),
+            columns=_joined([own[3] for own in self._columns]),
+            rows=Labelled(labels[kept], steps[kept]),
         )
