@@ -10,6 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import either, with_entry
 
+# On a longer grid a time is found by bisection, or the work of a search would be quadratic in the steps.
+_SHORT_GRID = 64
+
+
+def _count_before(times: Array, moments: Array) -> Array:
+    return jnp.searchsorted(times, moments, method="compare_all" if len(times) <= _SHORT_GRID else "scan")
+
 
 class Runs(NamedTuple):
     """For each dwell time: whether its mode is on, and if so the earliest and the latest time to leave it."""
@@ -154,10 +161,10 @@ class Limits(eqx.Module):
     def outlook(self, history: History, k: Array) -> Outlook:
         """After step `k`."""
         times, runs = self.times, history.runs
-        release = (times < self.release(history.since, history.switches)).sum()
+        release = _count_before(times, self.release(history.since, history.switches))
         ends = jnp.zeros((2, 0), release.dtype)
         if runs is not None:
-            ends = (times[None, None] < jnp.stack([runs.earliest, runs.latest])[..., None]).sum(2)
+            ends = _count_before(times, jnp.stack([runs.earliest, runs.latest]))
             ends = jnp.where(runs.on[None], jnp.clip(ends, k + 1, len(times)), 0)
         spent = history.switches[None][: self.max_switches is not None]
         if runs is not None and runs.starts is not None and self.dwells is not None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled, when
 from ..mip.heuristics.beam import beam
-from ..mip.heuristics.shifting import shift_switches
+from ..mip.heuristics.shifting import can_shift_all, shift_switches
 from ..mip.heuristics.sum_up import sum_up_modes
 from ..mip.heuristics.table import ModeTable
 from ..mip.incumbent import NEAREST, Candidate, Proposal, best_of
@@ -73,8 +73,13 @@ def _searched(evaluator: Evaluator, table: ModeTable, roundings: Candidate, widt
     # The table's controls lie in their modes already.
     evaluate = jax.vmap(lambda proposal: evaluator.candidate(*proposal))
     shift = functools.partial(shift_switches, evaluate, table.controls, mixture.modes.owner)
-    # Limits leave few switches, whose timing matters most; then every candidate is worth improving.
-    shifted = best_of(lax.map(shift, found)) if evaluator.limits.restrictive else shift(best_of(found))
+    best = best_of(found)
+    if evaluator.limits.restrictive:
+        # Where limits leave few switches their timing matters most, and every candidate is worth improving.
+        wanted = jax.vmap(lambda own: can_shift_all(own.sequence) | ~best.beats(own))(found)
+        shifted = best_of(lax.map(lambda own: shift(*own), (found, wanted)))
+    else:
+        shifted = shift(best, jnp.array(True))
     # Shifting judges modes by controls that may be about to change, so the originals stay in.
     return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), shifted, found)
 

@@ -15,6 +15,7 @@ from ..incumbent import Candidate, Evaluate, Proposal, best_of
 
 # Each round moves switches within one window of consecutive ones.
 _WINDOW, _ROUNDS = 8, 40
+_STRIDE = _WINDOW - 2
 # A shift this long removes the run that it crosses.
 _WHOLE_RUN = 1 << 20
 
@@ -75,15 +76,22 @@ class _State(NamedTuple):
     is_running: Array
 
 
-def shift_switches(evaluate: Evaluate, table: Controls, owners: np.ndarray, start: Candidate) -> Candidate:
-    steps, stride = len(start.sequence), _WINDOW - 2
+def can_shift_all(sequence: Array) -> Array:
+    """Whether the rounds reach every switch."""
+    return (jnp.diff(sequence, axis=0) != 0).any(1).sum() <= _ROUNDS * _STRIDE
+
+
+def shift_switches(
+    evaluate: Evaluate, table: Controls, owners: np.ndarray, start: Candidate, wanted: Array
+) -> Candidate:
+    steps = len(start.sequence)
 
     def search(state: _State) -> _State:
         best = state.best
         begins = jnp.append(True, (jnp.diff(best.sequence, axis=0) != 0).any(1))
         starts = jnp.sort(jnp.where(begins, jnp.arange(steps), steps))
-        windows = 1 + jnp.maximum(begins.sum() - 2 - _WINDOW + stride, 0) // stride
-        first = 1 + state.rounds % windows * stride
+        windows = 1 + jnp.maximum(begins.sum() - 2 - _WINDOW + _STRIDE, 0) // _STRIDE
+        first = 1 + state.rounds % windows * _STRIDE
 
         shifted = jax.vmap(lambda shifts: _shifted(best.sequence, starts, first, shifts))(_moves())
         swapped = _swapped(best.sequence, starts[first + jnp.arange(_WINDOW)])
@@ -94,4 +102,4 @@ def shift_switches(evaluate: Evaluate, table: Controls, owners: np.ndarray, star
         return _State(either(gained, found, best), rounds, idle, (idle < windows) & (rounds < _ROUNDS))
 
     zero = jnp.array(0)
-    return long_loop(lambda state: state.is_running, search, _State(start, zero, zero, jnp.array(True))).best
+    return long_loop(lambda state: state.is_running, search, _State(start, zero, zero, wanted)).best
