@@ -184,7 +184,8 @@ def test_the_presolved_program_has_the_same_solution():
 def test_verbose_prints_the_iterations(solver, capsys):
     solution = lj.solve(base(), 0.52, solver=solver, verbose=True)
     jax.effects_barrier()
-    heading, *lines = capsys.readouterr().out.splitlines()
+    whole, control, heading, *lines = capsys.readouterr().out.splitlines()
+    assert "quadratic" in whole and "Finite" in control
     assert heading.split() == ["method", "steps", "value", "primal", "dual", "gap"]
     steps, value = lines[-1].split()[-6:-4]
     assert lines[-1].endswith("SOLVED")

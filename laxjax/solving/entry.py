@@ -22,6 +22,7 @@ from .pipeline import solution_of, value_and_status
 from .request import Request
 from .solution import Solution
 from .starting import Guess, check_warm_start
+from .treatment import described, warn_of_kinks
 
 T = TypeVar("T")
 
@@ -59,6 +60,9 @@ def prepare(
     smoothing = cast(as_floats(smoothing, "smoothing", 0), state.dtype)
     require(~(smoothing < 0), "`smoothing` is negative. Pass zero or a positive number.")
     stage = stage_of(model, state, smoothing, checks_start)
+    warn_of_kinks(stage)
+    if verbose:
+        print(described(stage), flush=True)
     if warm_start is not None:
         check_warm_start(stage, warm_start)
         warm_start = eqx.tree_at(lambda s: s.carried.params, warm_start, freeze(None))
@@ -107,7 +111,7 @@ def solve(
         smoothing: A cost per unit time that pulls the `M` weights `w` towards equal shares, so that they
             respond to small changes and have useful gradients. It adds `smoothing / 2 * ∫ |w - 1/M|² dt`.
         throw: Whether any status but `SOLVED` raises an error.
-        verbose: Whether to print a line for each iteration.
+        verbose: Whether to print how the problem is treated, and then a line for each iteration.
     """
     request = prepare(problem, x0, params, solver, warm_start, guess, smoothing, verbose)
     solution = solution_of(request)

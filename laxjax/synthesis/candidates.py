@@ -24,6 +24,8 @@ from .sum_up import SUM_UP_WIDTH
 # One search trusts later steps to mend errors, one hardly does, and one keeps clear of the constraints.
 _RECOVERY, _CAUTION = (1.0, 0.02, 0.3), (0.0, 1e-3, 1.0)
 _ROUNDINGS = 2
+# Under limits sum-up is a beam search, which is worth optimising from so many decisions on.
+_LONG_ROUNDING = 1000
 
 
 def candidate_count(width: int | None) -> int:
@@ -37,13 +39,15 @@ def as_proposals(evaluator: Evaluator, controls: Float[Array, "count K m"]) -> P
     return Proposal(controls, sequences, jnp.tile(mixture.x0[None], (len(controls), 1)))
 
 
-@quickly_compiled
 def _roundings(evaluator: Evaluator) -> tuple[ModeTable, Proposal]:
     """Those of `SumUp` and `Nearest()`."""
     mixture = evaluator.mixture
     table = tabulate_modes(mixture)
     summed = realise(mixture, table, sum_up_modes(table, evaluator.limits, SUM_UP_WIDTH))
     return table, as_proposals(evaluator, jnp.stack([summed, nearest_vertices(mixture)]))
+
+
+_short_roundings, _long_roundings = quickly_compiled(_roundings), compiled(_roundings)
 
 
 @functools.partial(quickly_compiled, static=["count"])
@@ -88,7 +92,9 @@ def candidates(
     evaluator: Evaluator, width: int | None, searches: Array | bool = True
 ) -> tuple[ModeTable, Candidate]:
     """With no `width`, only the roundings."""
-    table, proposals = _roundings(evaluator)
+    steps, groups, _ = evaluator.mixture.weights.shape
+    is_long = evaluator.limits.restrictive and steps * groups > _LONG_ROUNDING
+    table, proposals = (_long_roundings if is_long else _short_roundings)(evaluator)
     roundings = evaluator.evaluate(proposals)
     if width is None:
         return table, roundings

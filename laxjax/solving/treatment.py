@@ -1,0 +1,84 @@
+"""Says how a problem is treated, and warns where a kink costs it its exactness."""
+
+import warnings
+
+import numpy as np
+
+from ..analysis.graphs.tracing import Traced
+from ..analysis.masks import varying
+from ..analysis.model import Model
+from ..analysis.prover import analyse
+from ..analysis.roles import Role
+from ..relaxation.lagrangian import block_shapes
+from ..relaxation.stage import Stage
+from ..sets import factors
+
+# The frames up to the user's call of `solve`.
+_CALLER = 5
+
+
+def _functions(model: Model) -> list[tuple[str, Traced]]:
+    """Those of `(t, x, u)` and of `(t, x)`, by their names in the problem."""
+    constraints = model.constraints + model.mixed_constraints + model.terminal_constraints
+    named = [(name, getattr(model, name)) for name in ("dynamics", "running_cost", "terminal_cost")]
+    return named + [(item.name, item.fn) for item in constraints]
+
+
+def _kinked_in(stage: Stage, state: bool, components: np.ndarray) -> str:
+    """The names of the functions with a kink in the state, or in these components of the control."""
+    model, n = stage.model.stated, len(stage.x0)
+
+    def is_kinked(fn: Traced) -> bool:
+        reads_control = len(fn.arguments) == 3
+        m, own = (model.controls.dim, components) if reads_control else (0, components[:0])
+        return not analyse(fn, varying(n, m, x=state, u=own)).smooth
+
+    return ", ".join(f"`{name}`" for name, fn in _functions(model) if is_kinked(fn))
+
+
+def warn_of_kinks(stage: Stage) -> None:
+    structure, controls = stage.structure, stage.structure.controls
+    curved = controls.indices(controls.having(Role.CURVED))
+    if not structure.smooth and (names := _kinked_in(stage, True, curved[:0])):
+        warnings.warn(
+            f"A kink in the state, in {names}, makes the solve local, and it may not converge. Write a "
+            "convex kink of a cost as a Norm or a soft constraint, and any other as a choice among modes.",
+            stacklevel=_CALLER,
+        )
+    if (structure.kinked or structure.kinked_constraints) and (names := _kinked_in(stage, False, curved)):
+        warnings.warn(
+            f"A kink in {names} has components {curved.tolist()} of the control sampled and refined, "
+            "which is slow and gives no bound. A kink stays exact if it reads one continuous control and no "
+            "state, and all is affine on either side. Give each side a control of its own.",
+            stacklevel=_CALLER,
+        )
+
+
+def _kind(stage: Stage) -> str:
+    structure = stage.structure
+    if structure.quadratic:
+        return "linear" if structure.linear else "quadratic"
+    return "convex" if structure.affine and structure.convex else "nonlinear, and solved locally"
+
+
+def described(stage: Stage) -> str:
+    """A line for the whole, for each factor of the control set, and for each constraint on the control."""
+    structure, controls = stage.structure, stage.structure.controls
+    groups, vertices, _ = stage.vertices.shape[-3:]
+    rows = sum(len(block.kinds) for block in block_shapes(stage) if not block.terminal)
+    lines = [
+        f"The relaxation is {_kind(stage)}. Each of its {stage.steps} steps has states: {stage.state_size}, "
+        f"inputs: {len(stage.input_kinds)}, weights: {groups} x {vertices}, rows: {rows}."
+    ]
+    pieces = {index: kinked.pieces for kinked in controls.piecewise for index in kinked.factors}
+    for index, part in enumerate(factors(stage.model.stated.controls)):
+        how = (
+            f"cut at its kinks into {pieces[index]} exact pieces"
+            if index in pieces
+            else controls.roles[index].value
+        )
+        lines.append(f"u{list(controls.components[index])}, a {type(part).__name__}: {how}.")
+    for own in structure.mixed.parts:
+        name = stage.model.mixed_constraints[own.constraint].name
+        lines.append(f"{name}, outputs {list(own.outputs)}: {own.form.value}.")
+    return "\n".join(lines)
