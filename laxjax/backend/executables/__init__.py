@@ -75,7 +75,7 @@ def _is_plain_call() -> bool:
 def _options(optimised: bool) -> dict[str, Any]:
     """These take under half the work of XLA's defaults, for code as fast. `XLA_FLAGS` overrides them."""
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
-    options["xla_backend_optimization_level"] = 2 if optimised else 0
+    options["xla_backend_optimization_level"] = 1 if optimised else 0
     if jaxlib.__version__.startswith("0.10."):  # A later XLA has no such choice.
         options["xla_cpu_use_fusion_emitters"] = False
     return {name: own for name, own in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
