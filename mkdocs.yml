@@ -17,6 +17,7 @@ nav:
   - Use:
       - modelling.md
       - scheduling.md
+      - recipes.md
       - controls.md
       - closed-loop.md
       - nonlinear.md
