@@ -14,7 +14,7 @@ from ..backend.executables.waiting import working_time
 from ..backend.staging import quickly_compiled
 from ..mip.tree import Tree
 
-# The seconds after which it appears.
+# The seconds of searching after which the bar appears.
 _QUIET = 3.0
 
 
@@ -41,10 +41,16 @@ def watching(
 ) -> Iterator[Callable[[Tree], Tree]]:
     """Yields the oracle's `watch`. Only a tree that is always the whole problem's shows its own bound."""
 
+    appears = working_time() + _QUIET if shows_progress and is_eager() else np.inf
+    bar: tqdm | None = None
+
     def watch(tree: Tree) -> Tree:
-        if not bar.disable:
+        nonlocal bar
+        if working_time() >= appears:
             nodes, cost, bound = map(np.asarray, _figures(tree))
             bound = bound if is_whole else np.asarray(tree.outcome.dual_bound)
+            if bar is None:
+                bar = stack.enter_context(tqdm(desc=name, unit=" nodes", initial=int(nodes), leave=False))
             bar.set_postfix_str(f"best {cost:.7g}, bound {bound:.7g}", refresh=False)
             bar.update(int(nodes) - bar.n)
         if deadline is None or working_time() < deadline.time:
@@ -53,6 +59,5 @@ def watching(
             outcome=tree.outcome._replace(timed_out=jnp.array(True)), is_running=jnp.array(False)
         )
 
-    is_shown = shows_progress and is_eager()
-    with tqdm(desc=name, unit=" nodes", delay=_QUIET, leave=False, disable=not is_shown) as bar:
+    with contextlib.ExitStack() as stack:
         yield watch

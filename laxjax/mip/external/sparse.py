@@ -117,8 +117,10 @@ class SparseProgram(NamedTuple):
         program = self.in_variables(np.zeros_like(units), units).with_unit_rows()
         sizes = np.abs(np.concatenate([program.cost, program.hessian.data]))
         money = float(_power_of_two(np.median(sizes[sizes > 0]))) if sizes.any() else 1.0
-        hessian, cost, constant = (own / money for own in (program.hessian, program.cost, program.constant))
-        return program._replace(hessian=hessian, cost=cost, constant=constant), units, money
+        program = program._replace(
+            hessian=program.hessian / money, cost=program.cost / money, constant=program.constant / money
+        )
+        return program, units, money
 
     def scaled_for_reading(self, origin: np.ndarray) -> "SparseProgram":
         """In `z + origin`. Variables far from one in size are divided by a power of ten, which they name."""
