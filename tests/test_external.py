@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pyscipopt
 import pytest
+import scipy.linalg
 from mixed import KINDS
 from mixed.for_laxjax import dwell_of, params_of, problem_of
 from peers import integer
@@ -163,6 +164,24 @@ def test_units_change_nothing(method, unit, money, origin):
     np.testing.assert_allclose(plan.controls[:, 0], [1.6, 1, 0], atol=1e-6)
 
 
+def test_the_tiny_entries_of_a_matrix_exponential_do_not_spoil_the_scaling():
+    n = 12
+    flow = scipy.linalg.expm(0.02 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)))
+    prices, floor = 1.2 + np.sin(np.arange(6)), 293.2
+    rod = lj.Problem(
+        dynamics=lambda t, x, u, p: 293 + flow @ (x - 293) + flow[:, 0] * u[0] / 1000,
+        controls=lj.Finite([0, 900]),
+        running_cost=lambda t, x, u, p: p * u[0],
+        terminal_constraints=lj.Constraint(lambda t, x, p: x.mean(), lj.Box(floor, np.inf)),
+        times=np.arange(7),
+        scheme=lj.Discrete(),
+    )
+    plan = lj.plan(rod, np.full(n, 293.0), lj.PerStep(prices), lj.Highs())
+    gains = [np.linalg.matrix_power(flow, 6 - k)[:, 0].mean() / 1000 for k in range(6)]
+    powers = np.array(list(itertools.product([0, 900], repeat=6)))
+    assert plan.optimal and plan.cost == pytest.approx((powers @ prices)[293 + powers @ gains >= floor].min())
+
+
 def test_under_jit_and_vmap_with_a_derivative_and_bad_neighbours():
     def cost(params):
         plan = lj.plan(dosing(), 0.0, params, lj.Highs())
@@ -222,7 +241,7 @@ def test_a_search_refuses_a_time_limit_under_jit():
 def test_a_controller_keeps_its_dwell_times_across_steps():
     problem = tank(np.arange(6.0))
     dwell = [lj.Dwell(0, mode, at_least=2) for mode in range(3)]
-    run = lj.Controller(problem, lj.Highs(dwell=dwell)).rollout(0.0, 8, np.array([1.0, 1.3]))
+    run = lj.Controller(problem, lj.Highs(dwell=dwell)).rollout(-0.9, 10, np.array([1.0, 9.0]))
     assert run.ok.all() and run.violation < 1e-9
     switches = np.flatnonzero(np.diff(run.controls[:, 0]))
     assert len(switches) > 0 and (np.diff(switches, prepend=-1) >= 2).all()

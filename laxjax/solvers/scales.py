@@ -6,6 +6,7 @@ The program itself is never rescaled: its matrices stay shared between the insta
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,6 +28,7 @@ from ..backend.lanes import (
     transpose,
     widen,
 )
+from ..backend.staging import quickly_compiled
 from . import cones
 from .linalg.riccati import Damping
 from .linalg.row_products import magnitudes_times
@@ -212,6 +214,13 @@ def _sizes(program: QuadraticProgram) -> tuple[Array, Array, Array]:
         cost = cost + grand_total((total(jnp.abs(part.gradient), 0) + curvature * sizes / 2) * sizes)
     cost = jnp.where(jnp.isnan(cost + grand_total(states)), jnp.nan, _positive(cost, 1.0))
     return running, terminal, cost
+
+
+@quickly_compiled
+def variable_sizes(program: QuadraticProgram) -> tuple[Array, Array]:
+    """Of the running and the terminal stage vector, for a program with no axis of instances."""
+    running, terminal, _ = _sizes(jax.tree.map(lambda a: a[..., None], program))
+    return running[:, 0], terminal[:, 0]
 
 
 def measure_scales(program: QuadraticProgram) -> Scales:

@@ -16,6 +16,7 @@ from ..mip.external.mps import mps_lines
 from ..problem import Problem
 from ..problem.labels import Label
 from ..relaxation.stage import Stage
+from ..solvers.scales import variable_sizes
 from ..solvers.status import RUNNING, Status
 from ..solving.eager import posed
 from ..solving.entry import prepare
@@ -75,7 +76,8 @@ def write_mps(
     modes = Modes.of_simplices(stage.model, stage.structure.controls.groups)
     automaton = limits.automaton(modes, stage.model.times)
     program = with_modes(stage, modes, automaton, jnp.ones((), dtype), relaxation, start.point)
-    formulation = formulate(jax.tree.map(np.asarray, program), _names(stage))
+    program, sizes = jax.tree.map(np.asarray, (program, variable_sizes(relaxation)))
+    formulation = formulate(program, sizes, _names(stage))
 
     # The program is in deviations from a reference. The file has the states and the inputs themselves.
     origin = np.zeros(len(formulation.program.cost))

@@ -23,6 +23,7 @@ from ..mip.settings import OPTIMAL
 from ..mip.tree import Oracle
 from ..relaxation.stage import Stage
 from ..solvers.program import Point
+from ..solvers.scales import variable_sizes
 from ..solving.request import Request
 from ..solving.solution import Solution
 from .candidates import candidates
@@ -43,10 +44,12 @@ from .switching import SwitchLimits
 _GAP_SHARE = 0.98
 
 
-def _solved_on_host(backend: solvers.Backend, settings: solvers.Settings, program: ModeProgram) -> tuple:
+def _solved_on_host(
+    backend: solvers.Backend, settings: solvers.Settings, program: ModeProgram, sizes: Any
+) -> tuple:
     """A proposal, whether it is one, the dual bound, the nodes, and whether the time ran out."""
-    program = jax.tree.map(np.asarray, program)
-    dtype, formulation = program.widths.dtype, formulate(program)
+    program, sizes = jax.tree.map(np.asarray, (program, sizes))
+    dtype, formulation = program.widths.dtype, formulate(program, sizes)
     answer = solvers.solve(backend, formulation.program, settings)
     z = np.zeros(len(formulation.program.cost)) if answer.z is None else answer.z
     point, decoder = formulation.point_at(z, program.relaxation), program.decoder
@@ -125,15 +128,16 @@ class HandOff(Limited):
 
     def _answer(self, program: ModeProgram) -> tuple:
         call = functools.partial(_solved_on_host, self.backend, self.settings)
+        sizes = variable_sizes(program.relaxation)
         if is_eager() and is_concrete(program):
-            return call(program)
+            return call(program, sizes)
         steps, groups = program.choices.members.shape[:2]
         proposal = Proposal(
             program.decoder.inputs, jnp.zeros((steps, groups), jnp.int32), program.decoder.start
         )
         like = (stacked([proposal] * 2), np.False_, program.cost_scale, np.int32(0), np.False_)
         return jax.pure_callback(
-            call, jax.eval_shape(lambda own: own, like), program, vmap_method="sequential"
+            call, jax.eval_shape(lambda own: own, like), program, sizes, vmap_method="sequential"
         )
 
     def _settled(

@@ -9,6 +9,7 @@ from ..mip.external import solvers
 from ..mip.external.formulation import formulate_relaxation
 from ..solvers.program import QuadraticProgram
 from ..solvers.records import Result, Start
+from ..solvers.scales import variable_sizes
 from ..solvers.status import RUNNING, Status
 from ..solvers.termination.stopping import Errors
 from ..solving.eager import as_one_program
@@ -35,7 +36,7 @@ def _solved(program: QuadraticProgram, start: Start) -> Result:
         status = Status.INVALID_INPUT
     point, value, terms = start.point, np.nan, 0.0
     if status == RUNNING:
-        formulation = formulate_relaxation(program)
+        formulation = formulate_relaxation(program, jax.device_get(variable_sizes(program)))
         answer = solvers.solve(solvers.by_highs, formulation.program, solvers.Settings())
         status = _status(answer)
         if answer.z is not None:

@@ -13,6 +13,9 @@ from .sparse import Affine, Builder, SparseProgram
 from .switching import limit_switching
 from .weights import Weights, weights_of
 
+#: The program's `variable_sizes`.
+Sizes = tuple[np.ndarray, np.ndarray]
+
 
 class Names(NamedTuple):
     """Of the model's own states and inputs, and of the simplices. The others are numbered."""
@@ -115,7 +118,7 @@ def _cost(relaxation: QuadraticProgram, vectors: Affine, weights: Weights) -> tu
 
 
 def _formulated(
-    relaxation: QuadraticProgram, members: np.ndarray, limits: Limits | None, names: Names
+    relaxation: QuadraticProgram, members: np.ndarray, limits: Limits | None, sizes: Sizes, names: Names
 ) -> Formulation:
     builder = Builder()
     weights = weights_of(builder, members, _labels(names.simplices, "simplex", members.shape[1])[0])
@@ -130,6 +133,7 @@ def _formulated(
     terminal = Affine.of(np.append(states[-1], final))
 
     _start(builder, relaxation, states[0])
+    cones = []
     following = running.mapped(_by_stage(relaxation.transition), np.ravel(relaxation.defect))
     builder.require(_labels((), "flow", n), nodes[:-1], Affine.of(states[1:]).minus(following), 0, 0)
     for index, block in enumerate(relaxation.blocks):
@@ -137,19 +141,26 @@ def _formulated(
         values = vectors.mapped(_by_stage(block.matrix), np.ravel(block.offset))
         labels = _labels((), f"limit{index}_", block.offset.shape[1])
         if block.cone.is_second_order:
-            builder.require_cones(labels, steps, values, block.cone.size)
+            cones.append((builder.require_cones(labels, steps, values, block.cone.size), values))
         else:
             builder.require(labels, steps, values, 0, 0 if block.cone == ZERO else np.inf)
-    sparse = builder.program(*_cost(relaxation, Affine.joined([running, terminal]), weights))
+
+    units = np.ones(builder.count)
+    units[states], units[inputs], units[final] = sizes[0][:n], sizes[0][n + rank :], sizes[1][n:]
+    for columns, values in cones:
+        reach = abs(values.widened(len(units)).matrix) @ units + np.abs(values.offset)
+        units[columns] = reach.reshape(columns.shape).max(1, keepdims=True)
+    cost, hessian = _cost(relaxation, Affine.joined([running, terminal]), weights)
+    sparse = builder.program(cost, hessian, np.where((units > 0) & np.isfinite(units), units, 1))
     return Formulation(sparse, states, inputs, final, weights)
 
 
-def formulate_relaxation(relaxation: QuadraticProgram) -> Formulation:
+def formulate_relaxation(relaxation: QuadraticProgram, sizes: Sizes) -> Formulation:
     one_mode = np.ones((*relaxation.reference_weights.shape, 1), bool)
-    return _formulated(relaxation, one_mode, None, Names())
+    return _formulated(relaxation, one_mode, None, sizes, Names())
 
 
-def formulate(program: ModeProgram, names: Names | None = None) -> Formulation:
+def formulate(program: ModeProgram, sizes: Sizes, names: Names | None = None) -> Formulation:
     return _formulated(
-        program.relaxation, _distinct_members(program.choices), program.limits, names or Names()
+        program.relaxation, _distinct_members(program.choices), program.limits, sizes, names or Names()
     )

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
 
 # A sum that is below this share of its terms is their rounding error.
 _CANCELLED = 1e-13
-# How hard the scaling pulls a unit to one, or to a variable's range, beside the pull of one entry.
-_FIRM, _GENTLE, _FAINT = 1e3, 1e-2, 1e-8
+# Bounds that leave a variable less than this share of its size only fix it, and say nothing of its unit.
+_NARROWEST = 1e-9
 # In a file, a variable keeps its own unit if its size is within this power of ten from one.
 _MOST_UNSCALED_POWER = 2
 
@@ -85,6 +84,8 @@ class SparseProgram(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     is_binary: np.ndarray
+    #: About how far each variable moves.
+    sizes: np.ndarray
     #: Variables of which the first is at least the norm of the others, a row for each cone.
     cones: tuple[np.ndarray, ...]
     columns: Labelled
@@ -102,6 +103,7 @@ class SparseProgram(NamedTuple):
             row_upper=self.row_upper - moved,
             lower=(self.lower - origin) / units,
             upper=(self.upper - origin) / units,
+            sizes=self.sizes / units,
         )
 
     def with_unit_rows(self) -> "SparseProgram":
@@ -113,7 +115,7 @@ class SparseProgram(NamedTuple):
 
     def scaled(self) -> tuple["SparseProgram", np.ndarray, float]:
         """With entries near one, as solvers' tolerances are absolute; and the units of `z` and the cost."""
-        units = _balancing_units(self)
+        units = _power_of_two(self.sizes)
         program = self.in_variables(np.zeros_like(units), units).with_unit_rows()
         sizes = np.abs(np.concatenate([program.cost, program.hessian.data]))
         money = float(_power_of_two(np.median(sizes[sizes > 0]))) if sizes.any() else 1.0
@@ -126,7 +128,7 @@ class SparseProgram(NamedTuple):
         """In `z + origin`. Variables far from one in size are divided by a power of ten, which they name."""
         labels, steps = self.columns
         kinds, kind = np.unique(labels, return_inverse=True)
-        powers = np.round(np.bincount(kind, np.log10(_balancing_units(self))) / np.bincount(kind)).astype(int)
+        powers = np.round(np.bincount(kind, np.log10(self.sizes)) / np.bincount(kind)).astype(int)
         powers = np.where(np.abs(powers) > _MOST_UNSCALED_POWER, powers, 0)
         named = np.array(
             [f"{own}/1e{power}" if power else own for own, power in zip(kinds, powers, strict=True)]
@@ -137,29 +139,6 @@ class SparseProgram(NamedTuple):
 
 def _power_of_two(sizes: Any) -> np.ndarray:
     return np.exp2(np.round(np.log2(sizes)))
-
-
-def _balancing_units(program: SparseProgram) -> np.ndarray:
-    """The units at which the entries of each row are most alike, by least squares in their logarithms.
-
-    That is Curtis and Reid's scaling. A variable from zero to one keeps its unit, and the ranges of the
-    others count a little, for the sake of those that no row ties to such a variable.
-    """
-    entries, (height, width) = sp.coo_array(abs(program.matrix)), program.matrix.shape
-    is_share = program.is_binary | ((program.lower == 0) & (program.upper == 1))
-    ranges = program.upper - program.lower
-    has_range = np.isfinite(ranges) & (ranges > 0)
-    pulls = np.where(is_share, _FIRM, np.where(has_range, _GENTLE, _FAINT))
-    # log |a_ij| + log unit_j - log size_i is to be zero.
-    misfit = sp.hstack(
-        [Affine.of(entries.col).widened(width).matrix, -Affine.of(entries.row).widened(height).matrix]
-    )
-    normal = misfit.T @ misfit + sp.diags_array(np.append(pulls, np.full(height, _FAINT)))
-    targets = np.append(pulls * np.log(np.where(has_range, ranges, 1)), np.zeros(height))
-    units = np.exp(spsolve(sp.csc_array(normal), targets - misfit.T @ np.log(entries.data))[:width])
-    for cones in program.cones:
-        units[cones] = units[cones].max(1, keepdims=True)
-    return np.where(is_share, 1, _power_of_two(units))
 
 
 class Builder:
@@ -186,15 +165,16 @@ class Builder:
         labels, steps = (own.ravel() for own in np.broadcast_arrays(label, steps))
         self._rows.append((values, lower - values.offset, upper - values.offset, Labelled(labels, steps)))
 
-    def require_cones(self, label: Any, steps: Any, values: Affine, size: int) -> None:
-        """Each `size` values in a row lie in a second-order cone."""
+    def require_cones(self, label: Any, steps: Any, values: Affine, size: int) -> np.ndarray:
+        """Each `size` values in a row lie in a second-order cone. Returns the columns that hold them."""
         labels, steps = np.broadcast_arrays(label, steps)
         is_head = np.arange(steps.size).reshape(steps.shape) % size == 0
         columns = self.variables(labels, steps, np.where(is_head, 0, -np.inf))
         self.require(labels, steps, Affine.of(columns).minus(values), 0, 0)
         self._cones.append(columns.reshape(-1, size))
+        return self._cones[-1]
 
-    def program(self, cost: Affine, hessian: Any) -> SparseProgram:
+    def program(self, cost: Affine, hessian: Any, sizes: np.ndarray) -> SparseProgram:
         """A row that holds one continuous variable becomes its bounds, and one that holds anyway goes."""
         lower, upper, is_binary = (np.concatenate([own[i] for own in self._columns]) for i in range(3))
         lower, upper = lower.astype(float), upper.astype(float)
@@ -213,6 +193,10 @@ class Builder:
         kept = (counts > 0) | (row_lower > 0) | (row_upper < 0)
         kept[single] = ~takes_bounds[columns] & ((least > lower[columns]) | (most < upper[columns]))
 
+        ranges = tighter_upper - tighter_lower
+        sizes = np.where(
+            is_binary, 1, np.where(ranges > _NARROWEST * sizes, np.minimum(sizes, ranges), sizes)
+        )
         labels, steps = _joined([own[3] for own in self._rows])
         hessian = sp.coo_array(hessian)
         return SparseProgram(
@@ -225,6 +209,7 @@ class Builder:
             lower=np.where(takes_bounds, tighter_lower, lower),
             upper=np.where(takes_bounds, tighter_upper, upper),
             is_binary=is_binary,
+            sizes=sizes,
             cones=tuple(self._cones),
             columns=_joined([own[3] for own in self._columns]),
             rows=Labelled(labels[kept], steps[kept]),
