@@ -15,7 +15,8 @@ _SHORT_GRID = 64
 
 
 def _count_before(times: Array, moments: Array) -> Array:
-    return jnp.searchsorted(times, moments, method="compare_all" if len(times) <= _SHORT_GRID else "scan")
+    method = "compare_all" if len(times) <= _SHORT_GRID else "scan_unrolled"
+    return jnp.searchsorted(times, moments, method=method)
 
 
 class Runs(NamedTuple):
