@@ -11,7 +11,7 @@ import numpy as np
 from ..analysis.binding import cast
 from ..backend.arrays import is_concrete, precise, require
 from ..backend.executables import is_eager
-from ..mip.external.formulation import Names, formulate
+from ..mip.external.formulation import Names, formulate, status_before_solve
 from ..mip.external.mps import mps_lines
 from ..problem import Problem
 from ..problem.labels import Label
@@ -68,10 +68,7 @@ def write_mps(
     exact_restriction(stage, "`write_mps`", takes_squares=True, takes_cones=False)
 
     relaxation, start = posed(stage, is_wanted(True, request.params), None, None)
-    status = int(start.status)
-    if status == RUNNING and not all(np.isfinite(own).all() for own in jax.tree.leaves(relaxation)):
-        status = Status.INVALID_INPUT
-    if status != RUNNING:
+    if (status := status_before_solve(relaxation, start)) != RUNNING:
         raise ValueError(f"There is no program to write. {explain(Status(status))}")
     modes = Modes.of_simplices(stage.model, stage.structure.controls.groups)
     automaton = limits.automaton(modes, stage.model.times)

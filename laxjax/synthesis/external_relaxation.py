@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..mip.external import solvers
-from ..mip.external.formulation import formulate_relaxation
+from ..mip.external.formulation import formulate_relaxation, status_before_solve
 from ..solvers.program import QuadraticProgram
 from ..solvers.records import Result, Start
 from ..solvers.scales import variable_sizes
@@ -31,9 +31,8 @@ def _status(answer: solvers.Answer) -> Status:
 
 def _solved(program: QuadraticProgram, start: Start) -> Result:
     """It has no multipliers."""
-    program, status = jax.tree.map(np.asarray, program), int(start.status)
-    if status == RUNNING and not all(np.isfinite(own).all() for own in jax.tree.leaves(program)):
-        status = Status.INVALID_INPUT
+    program = jax.tree.map(np.asarray, program)
+    status = status_before_solve(program, start)
     point, value, terms = start.point, np.nan, 0.0
     if status == RUNNING:
         formulation = formulate_relaxation(program, jax.device_get(variable_sizes(program)))

@@ -26,7 +26,7 @@ def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o077)
 
 
-def made_private(folder: Path) -> bool:
+def _made_private(folder: Path) -> bool:
     """Makes the folder if it is missing. Returns whether it is there, and this user's alone."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -55,7 +55,7 @@ def read(path: Path) -> bytes | None:
 
 def write(path: Path, content: bytes) -> None:
     """The file appears whole or not at all, whatever another process does meanwhile."""
-    if not made_private(path.parent):
+    if not _made_private(path.parent):
         return
     with contextlib.suppress(OSError):
         descriptor, draft = tempfile.mkstemp(dir=path.parent)

@@ -3,10 +3,13 @@
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 
 from ...solvers.program import ZERO, Point, QuadraticProgram
+from ...solvers.records import Start
+from ...solvers.status import RUNNING, Status
 from ..limits import Limits
 from ..program import Choices, ModeProgram
 from .sparse import Affine, Builder, SparseProgram
@@ -153,6 +156,12 @@ def _formulated(
     cost, hessian = _cost(relaxation, Affine.joined([running, terminal]), weights)
     sparse = builder.program(cost, hessian, np.where((units > 0) & np.isfinite(units), units, 1))
     return Formulation(sparse, states, inputs, final, weights)
+
+
+def status_before_solve(relaxation: QuadraticProgram, start: Start) -> int:
+    """RUNNING if the program can be written out. Other solvers take no NaN, and no infinity in a row."""
+    is_finite = all(np.isfinite(own).all() for own in jax.tree.leaves(relaxation))
+    return Status.INVALID_INPUT if int(start.status) == RUNNING and not is_finite else int(start.status)
 
 
 def formulate_relaxation(relaxation: QuadraticProgram, sizes: Sizes) -> Formulation:
