@@ -9,7 +9,7 @@ import os
 import sys
 
 import jax
-from sweeps import derivatives, features, plans, published, restated, values
+from sweeps import derivatives, features, kinked, plans, published, restated, values
 
 from laxjax.backend import tiles
 
@@ -20,6 +20,7 @@ PARTS = {
     "features": features,
     "published": published,
     "restated": restated,
+    "kinked": kinked,
 }
 
 

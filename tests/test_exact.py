@@ -85,13 +85,13 @@ def test_many_nodes_together_under_jit_and_vmap_and_a_budget_that_ends():
 
 @slow
 def test_a_kink_that_stops_the_solve_leaves_a_plan_and_no_proof():
-    problem = base(6, running_cost=lambda t, x, u, p: jnp.abs(x[0] - 0.05))
+    problem = base(6, running_cost=lambda t, x, u, p: jnp.abs(jnp.sinh(x[0] - 0.05)))
     solution = jax.jit(lambda x0: lj.solve(problem, x0))(0.3)
     assert solution.status == lj.Status.NONSMOOTH
     plan = lj.synthesize(problem, solution, lj.Exact())
     moves = np.array(list(itertools.product([-1, 1], repeat=6))) / 6
     assert plan.feasible and plan.lower_bound == -np.inf and not plan.optimal
-    assert plan.cost == pytest.approx(np.abs(0.25 + moves.cumsum(1) - moves).mean(1).min())
+    assert plan.cost == pytest.approx(np.abs(np.sinh(0.25 + moves.cumsum(1) - moves)).mean(1).min())
 
 
 def test_propagation_keeps_every_sequence_that_meets_the_limits_and_no_single_one_that_breaks_them():

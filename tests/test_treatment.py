@@ -18,11 +18,11 @@ TWO = {"controls": lj.Box([-1, -1], [1, 1]), "dynamics": lambda t, x, u, p: u.su
     ("changes", "text"),
     [
         (
-            TWO | {"running_cost": lambda t, x, u, p: jnp.abs(u.sum())},
+            TWO | {"running_cost": lambda t, x, u, p: jnp.abs(jnp.sin(u.sum()))},
             r"`running_cost` has components \[0, 1\]",
         ),
         (
-            {"constraints": lj.Constraint(lambda t, x, p: jnp.abs(x), lj.Box(0.1, np.inf))},
+            {"constraints": lj.Constraint(lambda t, x, p: jnp.abs(x), lj.Box(0.1, np.inf)), "bend": 0.1},
             r"state, in `constraints\[0\]`",
         ),
     ],

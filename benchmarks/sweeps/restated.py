@@ -42,7 +42,7 @@ def plan_verdict(plan, unit: float, replay: tuple[float, float], optimum: float,
         return "wrong", f"feasible, and it misses by {miss}"
     if abs(cost - true_cost) > ROOM:
         return "wrong", f"it costs {true_cost}, not {cost}"
-    if cost > optimum * (1 + 1e-4) + ROOM:
+    if cost > optimum + 1e-4 * abs(optimum) + ROOM:
         return ("wrong", f"optimal at {cost}, above {optimum}") if plan.optimal else ("suboptimal", "")
     return "unproved" if proves and not plan.optimal else "right", ""
 

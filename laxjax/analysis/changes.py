@@ -17,11 +17,11 @@ from jaxtyping import Array
 
 from ..sets import Box, Product, Set, factors
 from ..sets.modes import discrete_components, is_made_of_boxes, mode_count
-from .graphs.tracing import Traced, trace
+from .graphs.tracing import Traced, derived, trace
+from .kinks.switches import between_kinks, switches, traced_switches
 from .masks import any_along, clusters, meeting
 from .model import Changes, TracedConstraint, at_step, penalty
 from .prover import Facts, analyse
-from .switches import between_kinks, derived, switches, traced_switches
 
 # A table of C modes has (C - 1)² variables on every step.
 _MOST_MODES = 16
@@ -156,6 +156,7 @@ class _Tabulator:
             ((i, unit), any_along(_reads(item.fn)[list(unit)], 0))
             for i, item in hard
             for unit in _units(item)
+            if not set(unit) & set(item.lifted)
         ]
         for (index, _), reads in units:
             bent = _whole(self.changes.constraints[index].fn).degree > 1

@@ -8,12 +8,11 @@ import numpy as np
 
 from ..sets import Box, Product, Set, factors
 from ..sets.modes import discrete_components, mode_count
-from .graphs.tracing import Traced
+from .graphs.tracing import Traced, derived
 from .masks import any_along, varying
 from .model import Model, TracedConstraint
 from .prover import Facts, analyse
 from .roles import ControlStructure, Role
-from .switches import derived
 
 # A hull has rows, and a copy of each state that it reads, for every mode. It is used up to this many modes
 # times outputs and states; or, where the mean would not be convex, up to the second.
@@ -94,7 +93,7 @@ class _Classifier:
         for output, depends in enumerate(self.facts(item.fn).depends):
             reads = depends[1 + self.n :]
             kind = (*(self.owned @ reads), depends[: 1 + self.n].any(), self.discrete[reads].all())
-            alike[kind].append(output)
+            alike[kind, output in item.lifted].append(output)
         return list(map(tuple, alike.values()))
 
     def part(self, index: int, item: TracedConstraint, outputs: tuple[int, ...]) -> Part:
@@ -105,7 +104,8 @@ class _Classifier:
         moved = np.array(outputs)[facts.depends[:, 1 + n :] @ vertex]
         states = tuple(np.flatnonzero(depends[1 : 1 + n]).tolist())
         group = int(groups[0]) if len(groups) == 1 else None
-        form = Form.MEAN if group is None else self.form(item, fn, group, len(outputs))
+        is_lifted = bool(set(outputs) & set(item.lifted))
+        form = Form.MEAN if is_lifted or group is None else self.form(item, fn, group, len(outputs))
         return Part(index, outputs, form, group, tuple(moved.tolist()), states)
 
     def form(self, item: TracedConstraint, fn: Traced, group: int, size: int) -> Form:
@@ -135,6 +135,7 @@ def _bounds_on(model: Model, n: int, states: tuple[int, ...]) -> tuple[tuple[int
     for index, item in enumerate(model.constraints):
         facts = analyse(item.fn, mask)
         inside = facts.depends.any(1) & ~np.delete(facts.depends, 1 + np.array(states, int), 1).any(1)
+        inside = inside & ~np.isin(np.arange(item.set.dim), item.lifted)
         usable = inside.any() if isinstance(item.set, Box) else inside.all()
         if item.penalty is None and facts.degree <= 1 and usable:
             bounds.append((index, tuple(np.flatnonzero(inside).tolist())))

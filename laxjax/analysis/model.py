@@ -16,7 +16,8 @@ from ..problem.schemes import Scheme
 from ..problem.terms import is_price, vector_norm
 from ..sets import Box, Set, factors
 from .graphs.tracing import Traced
-from .pieces import Pieces
+from .kinks.pieces import Pieces
+from .kinks.sites import Kinks, Site
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -46,6 +47,8 @@ class TracedConstraint(eqx.Module):
     pinned: tuple[bool, ...] = eqx.field(static=True)
     #: Where it stands in the problem.
     name: str = eqx.field(static=True)
+    #: The outputs that read a lifted kink, whose variables the prover takes for data.
+    lifted: tuple[int, ...] = eqx.field(static=True, default=())
 
     def distance(self, *args: Array) -> Scalar:
         return self.set.distance(self.fn(*args))
@@ -112,6 +115,8 @@ class Model(eqx.Module):
     horizon: Int[Array, ""] | None = None
     #: If set, `controls` holds cells of the stated set, and the methods take those. The functions do not.
     pieces: Pieces | None = None
+    #: If set, the relaxation reads these in place of some functions, and `controls` ends with their choices.
+    kinks: Kinks | None = None
 
     def at(self, k: Any) -> "Model":
         """The model on step `k`, or at node `k`."""
@@ -121,13 +126,35 @@ class Model(eqx.Module):
 
     def real(self, u: Array) -> Control:
         """The control that the user's functions get."""
-        return u if self.pieces is None else self.pieces.real(u)
+        if self.pieces is not None:
+            return self.pieces.real(u)
+        return u if self.kinks is None else u[: self.kinks.stated.dim]
+
+    @property
+    def is_stated(self) -> bool:
+        """Whether `controls` is the user's own set."""
+        return self.pieces is None and self.kinks is None
 
     @property
     def stated(self) -> "Model":
-        if self.pieces is None:
+        if (owner := self.pieces or self.kinks) is None:
             return self
-        return dataclasses.replace(self, controls=self.pieces.stated, pieces=None)
+        return dataclasses.replace(self, controls=owner.stated, pieces=None, kinks=None)
+
+    def given(self, site: Site, holes: Array | None) -> "Model":
+        """With the site's functions in their lifted form. The site is one of this model's, at its step."""
+        leaves, tree = jax.tree.flatten(dataclasses.replace(self, kinks=None), is_leaf=_is_function)
+        places = [place for place, leaf in enumerate(leaves) if _is_function(leaf)]
+        for member, fn in zip(site.members, site.functions, strict=True):
+            leaves[places[member]] = fn.given_last(holes)
+        return dataclasses.replace(jax.tree.unflatten(tree, leaves), kinks=self.kinks)
+
+    def without_kinks(self) -> "Model":
+        """With every lifted hole at zero. The differences between vertices do not depend on them."""
+        model = self
+        for site in () if self.kinks is None else self.kinks.sites:
+            model = model.given(site, jnp.zeros(site.holes.shape[2], site.holes.dtype))
+        return model
 
     def control_bounds(self) -> tuple[Numbers, Numbers]:
         """A finite box that marks out the controls. An unbounded one is at its point nearest to zero."""
@@ -195,6 +222,15 @@ class Model(eqx.Module):
         return nan_aware_max(
             jnp.array([0, *(item.distance(t, x) for item in hard(self.constraints))], x.dtype)
         )
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Traced)
+
+
+def functions_of(model: Model) -> list[Traced]:
+    """In the order that `Site.members` counts."""
+    return list(filter(_is_function, jax.tree.leaves(dataclasses.replace(model, kinks=None), _is_function)))
 
 
 def at_step(tree: T, k: Any) -> T:

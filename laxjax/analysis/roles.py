@@ -7,6 +7,7 @@ Factors that do not interact get a simplex each.
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -20,12 +21,11 @@ from ..backend.arrays import Numbers, is_concrete, require
 from ..backend.sizes import MAX_VERTICES, MAX_WEIGHTS, check_size
 from ..sets import Finite, Polytope, Product, Set, Sphere, Union, factors
 from ..sets.modes import discrete_components, mode_count
-from .graphs.tracing import Traced
+from .graphs.tracing import Traced, derived
+from .kinks.pieces import Kinked, KinkFinder, cell_controls
 from .masks import any_along, clusters, meeting, varying
 from .model import Model, TracedNorm
-from .pieces import Kinked, cell_controls, find_kinks
 from .prover import Facts, analyse
-from .switches import derived
 
 # Independent factors share one simplex up to this many vertices, so that small problems have plain weights.
 _JOINT_VERTICES = 32
@@ -63,6 +63,10 @@ class ControlStructure:
     replaceable: int
     #: The factors that are cut into cells. Each adds two factors, after the stated ones.
     piecewise: tuple[Kinked, ...]
+    #: The number of the lifted kinks' choices. They are the last factors, and have the last simplices.
+    choices: int = 0
+    #: The vertices of the largest of the other simplices, unless it is refined.
+    largest: int = 1
 
     def having(self, *roles: Role) -> tuple[int, ...]:
         return tuple(index for index, role in enumerate(self.roles) if role in roles)
@@ -93,10 +97,15 @@ def _has_points(part: Set) -> bool:
     return not isinstance(part, Finite) and getattr(part, "points", None) is not None
 
 
+def _on_steps(model: Model) -> list[Traced]:
+    """The functions of `(t, x, u)` whose means under the weights reach rows."""
+    return [item.fn for item in model.mixed_constraints] + (model.kinks.features if model.kinks else [])
+
+
 def _interactions(model: Model, n: int, m: int) -> np.ndarray:
     """Which components of the control interact, in the dynamics, the cost or a constraint's function."""
     mask = varying(n, m, u=range(m))
-    functions = (model.dynamics, model.running_cost, *(item.fn for item in model.mixed_constraints))
+    functions = (model.dynamics, model.running_cost, *_on_steps(model))
     couples = np.any([analyse(fn, mask).couples for fn in functions], axis=0)
     for norm in model.running_norms:
         depends = analyse(norm.fn, mask).depends
@@ -111,8 +120,7 @@ def piecewise_functions(model: Model) -> list[Traced]:
         by_output = norm.ord == 1 or norm.fn.shape == (1,)
         return derived(norm.fn, lambda fn, *args: jnp.abs(fn(*args)) if by_output else fn(*args) ** 2)
 
-    constraints = [item.fn for item in model.mixed_constraints]
-    return [model.dynamics, model.running_cost, *constraints, *map(kinks_of, model.running_norms)]
+    return [model.dynamics, model.running_cost, *_on_steps(model), *map(kinks_of, model.running_norms)]
 
 
 @jax.jit
@@ -123,15 +131,19 @@ def _bends_down(cost: Traced, t: Numbers, x: Numbers, u: Numbers, indices: Numbe
 
 
 class _Examiner:
-    def __init__(self, model: Model, n: int):
-        self.model = model
+    def __init__(self, model: Model, n: int, timed_kinks: bool):
+        self.model, self.timed_kinks = model, timed_kinks
         self.n, self.m = n, model.controls.dim
         self.couples = _interactions(model, n, self.m)
+
+    @functools.cached_property
+    def kinks(self) -> KinkFinder:
+        return KinkFinder(piecewise_functions(self.model), self.timed_kinks)
 
     def facts(self, indices: Sequence[int]) -> tuple[list[Facts], Facts, list[Facts]]:
         """Of the dynamics and the constraints, of the cost, and of the norms' functions."""
         model, mask = self.model, varying(self.n, self.m, u=indices)
-        maps = [analyse(fn, mask) for fn in (model.dynamics, *(item.fn for item in model.mixed_constraints))]
+        maps = [analyse(fn, mask) for fn in (model.dynamics, *_on_steps(model))]
         return (
             maps,
             analyse(model.running_cost, mask),
@@ -197,9 +209,7 @@ class _Choice(NamedTuple):
     kinked: Kinked | None = None
 
 
-def _choose(
-    examiner: _Examiner, cluster: Sequence[int], components: Sequence[Sequence[int]], timed_kinks: bool
-) -> _Choice:
+def _choose(examiner: _Examiner, cluster: Sequence[int], components: Sequence[Sequence[int]]) -> _Choice:
     model = examiner.model
     parts = [factors(model.controls)[j] for j in cluster]
     own = [i for j in cluster for i in components[j]]
@@ -235,7 +245,7 @@ def _choose(
         doubtful = verdict is None and len(own) == 1 and not examiner.in_norms(own)
         return _Choice([Role.INPUT] * len(parts), proved=verdict is True, doubtful=doubtful)
     if Role.CURVED in roles and (not examiner.smooth_in(own) or examiner.in_norms(own)):
-        kinked = find_kinks(piecewise_functions(model), Product(*parts), cluster, own, timed_kinks)
+        kinked = examiner.kinks.along(Product(*parts), cluster, own)
         if kinked is not None:
             return _Choice([Role.CORNERS] * len(parts), kinked=kinked)
     return _Choice(roles, exact=all(corners))
@@ -274,12 +284,12 @@ def classify(
     model: Model, n: int, together: Sequence[Sequence[int]], timed_kinks: bool
 ) -> tuple[ControlStructure, Set]:
     """The structure, and the set that the solver chooses from. Each of `together` must share a simplex."""
-    examiner, components = _Examiner(model, n), _components(model.controls)
+    examiner, components = _Examiner(model, n, timed_kinks), _components(model.controls)
     couples = examiner.couples.copy()
     for linked in together:
         own = [i for j in linked for i in components[j]]
         couples[np.ix_(own, own)] = True
-    choices = {tuple(c): _choose(examiner, c, components, timed_kinks) for c in clusters(components, couples)}
+    choices = {tuple(c): _choose(examiner, c, components) for c in clusters(components, couples)}
     by_factor = {
         j: role for cluster, choice in choices.items() for j, role in zip(cluster, choice.roles, strict=True)
     }
@@ -318,10 +328,16 @@ def classify(
     )
     if groups and small and not coupled:
         groups = [tuple(sorted(j for group in groups for j in group))]
+        counts = [math.prod(counts)]
+    groups, options = groups or [()], model.kinks.choices if model.kinks else []
+    if options:
+        groups += [(len(roles) + index,) for index in range(len(options))]
+        roles += [Role.CORNERS] * len(options)
+        cells = Product(*parts, *(Finite(np.arange(own, dtype=model.times.dtype)) for own in options))
     structure = ControlStructure(
         roles=tuple(roles),
         components=_components(cells),
-        groups=tuple(groups) or ((),),
+        groups=tuple(groups),
         proved=all(choice.proved for choice in choices.values()),
         doubtful=tuple(components[cluster[0]][0] for cluster, choice in choices.items() if choice.doubtful),
         exact=all(choice.exact for choice in choices.values()),
@@ -331,5 +347,7 @@ def classify(
         followed=followed,
         replaceable=replaceable,
         piecewise=tuple(piecewise),
+        choices=len(options),
+        largest=max(counts, default=1),
     )
     return structure, cells

@@ -78,6 +78,11 @@ def _simple_bounds(model: Model, n: int, controls: ControlStructure) -> bool:
 
 def find_sparsity(model: Model, n: int, controls: ControlStructure) -> Sparsity:
     m, evaluations = model.controls.dim, model.scheme.depth(n)
+    if model.kinks is not None:
+        # Through its variables, a lifted kink may link anything.
+        shapes = ((n, n), (n, n), (n, len(controls.groups) + len(controls.inputs)))
+        states, velocities, moved = (Pattern.of(np.ones(shape, bool)) for shape in shapes)
+        return Sparsity(states, velocities, moved, (), False)
     depends = analyse(model.dynamics, varying(n, m, t=True, x=True, u=range(m))).depends
     drives, watched = depends[:, 1 : 1 + n], _watched(model, n, controls)
     # A program needs a state, so one is kept even if none is watched.

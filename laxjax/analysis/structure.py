@@ -1,6 +1,7 @@
 """What is proved about a model, and so which path solves it."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -10,9 +11,10 @@ from ..sets import Set
 from .changes import ChangeStructure, classify_changes
 from .graphs.graph import is_inexact
 from .graphs.tracing import Traced
+from .kinks.sites import Place
 from .masks import varying
 from .mixed import MixedStructure, classify_mixed
-from .model import Model, TracedNorm
+from .model import Model, TracedNorm, functions_of
 from .prover import Facts, analyse
 from .roles import ControlStructure, Role, classify
 from .sparsity import Sparsity, find_sparsity
@@ -70,11 +72,11 @@ class Structure:
     sparsity: Sparsity
 
 
-def _lifting(norm: TracedNorm, n: int, m: int, vertex: np.ndarray) -> Lifting:
+def _lifting(norm: TracedNorm, n: int, m: int, vertex: np.ndarray, has_kinks: bool) -> Lifting:
     depends = analyse(norm.fn, varying(n, m, t=True, x=True, u=range(m))).depends
     priced = depends[:, 1 + n + vertex].any(1)
     outputs = np.flatnonzero(~priced) if norm.ord == 1 or not priced.any() else np.zeros(0, int)
-    return Lifting(tuple(outputs.tolist()), not depends[outputs, : 1 + n].any())
+    return Lifting(tuple(outputs.tolist()), not (has_kinks or depends[outputs, : 1 + n].any()))
 
 
 def _kinks(model: Model, n: int, curved: np.ndarray) -> tuple[bool, bool]:
@@ -115,8 +117,40 @@ def _first_state_read(model: Model, n: int) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.any(reads, axis=0)).tolist())
 
 
+def _in_lifted_kinks(
+    model: Model, n: int, controls: ControlStructure
+) -> tuple[list[Facts], list[Facts], bool]:
+    """What is proved about the maps and the costs that read lifted kinks, as functions of those too.
+
+    Last comes whether the vertices only add to them.
+    """
+    assert model.kinks is not None
+    m, separable = model.controls.dim, True
+    maps: list[Facts] = []
+    costs: list[Facts] = []
+    plain = [model.running_cost, model.terminal_cost, *([model.changes.cost] if model.changes else [])]
+    functions = functions_of(model)
+    for site in model.kinks.sites:
+        on_step = site.place in (Place.FLOW, Place.STEP)
+        for member, fn in zip(site.members, site.functions, strict=True):
+            *sizes, holes = (math.prod(own.shape) for own in fn.arguments)
+            variables = varying(n, m, x=True, u=controls.inputs) if on_step else np.arange(sum(sizes)) > 0
+            couples = analyse(fn, np.arange(sum(sizes) + holes) > 0).couples[sum(sizes) :, : sum(sizes)]
+            separable &= not couples[:, ~variables].any()
+            if site.place is Place.CHANGE:
+                # The tables of changes may hold any function of the modes.
+                variables = variables & couples.any(0)
+            # A function with no curve in its holes is what the prover has seen, plus a linear term.
+            if analyse(fn, np.pad(np.ones(holes, bool), (sum(sizes), 0))).degree > 1 or couples.any():
+                is_cost = any(functions[member] is own for own in plain)
+                (costs if is_cost else maps).append(
+                    analyse(fn, np.pad(variables, (0, holes), constant_values=True))
+                )
+    return maps, costs, separable
+
+
 def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Structure, Set]:
-    """The structure, and the set that the solver chooses from.
+    """The structure, and the set that the solver chooses from. Lifted kinks are data in `model`'s functions.
 
     A `stretched` model is one whose grid will be replaced by that of a solution with a free final time.
     """
@@ -135,7 +169,7 @@ def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Struc
     mixed, mixed_maps, mixed_separable = classify_mixed(model, cells, n, controls)
     vertex = np.flatnonzero(controls.owned()[:, :m].any(0))
     curved = controls.indices(controls.having(Role.CURVED))
-    liftings = tuple(_lifting(norm, n, m, vertex) for norm in model.running_norms)
+    liftings = tuple(_lifting(norm, n, m, vertex, model.kinks is not None) for norm in model.running_norms)
     running = (model.dynamics, model.running_cost, *(norm.fn for norm in model.running_norms))
     running += tuple(item.fn for item in model.mixed_constraints)
 
@@ -162,6 +196,9 @@ def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Struc
     both_ends = varying(n, n, x=True, u=range(n))
     maps += [analyse(item.fn, both_ends) for item in model.boundary_constraints] + mixed_maps + change_maps
     costs = [analyse(model.running_cost, continuous), analyse(model.terminal_cost, state), *change_costs]
+    if model.kinks is not None:
+        lifted_maps, lifted_costs, adds = _in_lifted_kinks(model, n, controls)
+        maps, costs, separable = maps + lifted_maps, costs + lifted_costs, separable and adds
     curved_rows = model.stop == "worst" and any(facts.degree > 1 for facts in costs)
     affine = separable and not free_time and all(facts.degree <= 1 for facts in maps)
 

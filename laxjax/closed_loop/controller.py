@@ -18,6 +18,7 @@ from ..backend.staging import when_needed
 from ..problem import Problem
 from ..problem.series import rows_from, series_in
 from ..problem.tables import by_name
+from ..relaxation.preparation import restricted
 from ..relaxation.stage import Stage
 from ..simulation.allowances import ByConstraint
 from ..simulation.step import step_terms
@@ -34,7 +35,7 @@ from ..synthesis.plan import Method
 from ..synthesis.sum_up import Limited
 from ..synthesis.switching import SwitchLimits
 from .forecasts import forecast_at, require_even
-from .memory import Held, Memory, held_after, interval_at, overridden, shifted, stored
+from .memory import Held, Memory, held_after, interval_at, latest, overridden, shifted, stored
 from .recovery import can_recover, recovering_controls, recovery_stage
 from .safeguard import safeguarded
 
@@ -71,7 +72,7 @@ def _following(request: Request, control: Array, has_run: Array) -> Request:
         resumed=has_run | model.changes.resumed,
     )
     stage = dataclasses.replace(request.stage, model=dataclasses.replace(model, changes=changes))
-    return dataclasses.replace(request, stage=stage)
+    return dataclasses.replace(request, stage=stage if model.kinks is None else restricted(stage))
 
 
 def _with_limits(method: Method, limits: SwitchLimits | None) -> Method:
@@ -271,7 +272,7 @@ class Controller:
 
         ages = jax.tree.map(lambda age: jnp.where(resumed, age, 0), (memory.elapsed, memory.ages))
         before = Held(memory.control, *ages)
-        warm_start = shifted(either(solution.ok, stored(solution), memory.warm_start), jnp.asarray(grid))
+        warm_start = shifted(latest(solution, memory.warm_start), jnp.asarray(grid))
         following = memory.holding(held_after(before, control, length, controls, limits))._replace(
             warm_start=lax.stop_gradient(warm_start),
             plan_times=plan_times,

@@ -159,3 +159,11 @@ def shifted(solution: Solution, grid: Array) -> Solution:
 def stored(solution: Solution) -> Solution:
     carried = solution.carried._replace(params=freeze(None), chosen=None)
     return dataclasses.replace(solution, carried=carried)
+
+
+def latest(solution: Solution, earlier: Solution) -> Solution:
+    """The solution to start from next. One that an older release stored may have other variables."""
+    present = stored(solution)
+    if list(map(np.shape, jax.tree.leaves(earlier))) != list(map(np.shape, jax.tree.leaves(present))):
+        earlier = dataclasses.replace(present, states=earlier.states, costates=earlier.costates)
+    return either(solution.ok, present, earlier)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..analysis.graphs.tracing import derived
 from ..analysis.masks import any_along, varying
 from ..analysis.model import Model, TracedConstraint, hard
 from ..analysis.prover import analyse
-from ..analysis.switches import derived
 from ..backend.staging import quickly_compiled
 from ..problem import freeze
 from ..relaxation.preparation import stage_of

@@ -37,7 +37,8 @@ def suits_shortlist(stage: Stage, solver: Solver) -> bool:
     moments = stage.moments
     nonlinear = solver.is_second_order and not stage.structure.quadratic
     crowded = moments.separable and moments.vertices >= _MANY and moments.effect_size < _SHORTEST
-    return nonlinear and crowded and _BUDGET * solver.max_steps >= _FEWEST_STEPS
+    # Pricing reads the stated functions, which know nothing of the multipliers of lifted kinks.
+    return nonlinear and crowded and stage.model.kinks is None and _BUDGET * solver.max_steps >= _FEWEST_STEPS
 
 
 def _exposure(effects: Float[Array, "r M"], costs: Float[Array, " M"]) -> Float[Array, " M"]:

@@ -36,6 +36,10 @@ class Scheme(eqx.Module):
         """At most so many evaluations are at another state than that which the step starts from."""
         return len(self.quadrature)
 
+    def numbered(self) -> "Scheme | None":
+        """The same method with a node for each evaluation, so that the field can tell them apart."""
+        return self if len(self.nodes) == len(self.quadrature) else None
+
     def length(self, dt: Array) -> Array:
         """What a step of `dt` weighs in the running cost. It is the `dt` that `step` takes."""
         return dt
@@ -116,9 +120,16 @@ class RK4(Scheme):
     def moved_evaluations(self) -> int:
         return 4 * self.substeps - 1
 
+    def numbered(self) -> Scheme:
+        return _NumberedRK4(self.substeps)
+
+    def _visited(self) -> np.ndarray:
+        """The node of each evaluation."""
+        stage = np.arange(4 * self.substeps)
+        return 2 * (stage // 4) + (stage % 4 + 1) // 2
+
     def step(self, field: Field, x: Float[Array, " n"], dt: Float[Array, ""]) -> tuple[Array, Array, Any]:
-        h, stage = dt / self.substeps, np.arange(4 * self.substeps)
-        nodes = 2 * (stage // 4) + (stage % 4 + 1) // 2
+        h, nodes = dt / self.substeps, self._visited()
         ahead = np.tile([0.5, 0.5, 1, 0], self.substeps).astype(x.dtype)
         shares = np.array(self.quadrature, x.dtype)
 
@@ -134,3 +145,12 @@ class RK4(Scheme):
         recomputed = jax.checkpoint(evaluate, prevent_cse=False)
         (x, _, _), (integrals, samples) = jax.lax.scan(recomputed, (x, x, x), (nodes, ahead, shares))
         return x, integrals.sum(axis=0), samples
+
+
+class _NumberedRK4(RK4):
+    @property
+    def nodes(self) -> tuple[float, ...]:
+        return tuple((super()._visited() / (2 * self.substeps)).tolist())
+
+    def _visited(self) -> np.ndarray:
+        return np.arange(4 * self.substeps)

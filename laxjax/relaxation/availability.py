@@ -51,7 +51,7 @@ def meets(set: Set, values: Float[Array, "count size"]) -> Bool[Array, " count"]
 
 
 def may_be_unavailable(structure: Structure) -> bool:
-    return structure.infinite_costs or bool(structure.mixed.having(Form.MASK))
+    return structure.infinite_costs or bool(structure.mixed.having(Form.MASK) or structure.controls.choices)
 
 
 def _affordable(cost: RunningCost, t: Array, x: Array, controls: Float[Array, "G M m"]) -> Bool[Array, "G M"]:
@@ -62,9 +62,9 @@ def _affordable(cost: RunningCost, t: Array, x: Array, controls: Float[Array, "G
 
 
 def on_step(
-    model: Model, structure: Structure, t: Array, x: Array, candidates: Float[Array, "G M m"]
+    model: Model, structure: Structure, k: Array, t: Array, x: Array, candidates: Float[Array, "G M m"]
 ) -> tuple[Int[Array, "G M"], Bool[Array, ""]]:
-    """The vertex that stands in each place, and whether the step is blocked. `model` is at that step."""
+    """The vertex that stands in each place, and whether the step is blocked. `model` is at step `k`."""
     controls, cost = jax.vmap(jax.vmap(model.real))(candidates), RunningCost(model, structure)
     available = (
         _affordable(cost, t, x, controls) if structure.infinite_costs else np.ones(controls.shape[:2], bool)
@@ -74,6 +74,9 @@ def on_step(
         values = jax.vmap(lambda u, item=item: item.fn(t, x, u))(controls[part.group])
         met = meets(item.set_of(part.outputs)[0], values[:, np.array(part.outputs)])
         available = available & (met[None] | (np.arange(len(controls)) != part.group)[:, None])
+    if model.kinks is not None and (count := structure.controls.choices):
+        allowed = model.kinks.allowed_on(k, controls.shape[1])
+        available = available & jnp.pad(allowed, ((len(controls) - count, 0), (0, 0)), constant_values=True)
     sources = stand_ins(jnp.asarray(available))
     blocked = ~jnp.any(available, 1).all()
     if structure.infinite_costs:

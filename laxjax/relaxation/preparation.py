@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..analysis.exactness import Analysed, analysed
+from ..analysis.kinks.pieces import cut
 from ..analysis.model import Model
-from ..analysis.pieces import cut
 from ..analysis.roles import piecewise_functions
-from ..analysis.structure import find_structure
-from ..backend.arrays import Numbers, precise, require
+from ..backend.arrays import Numbers, is_concrete, precise, require
 from ..backend.executables import compiled
 from ..backend.sizes import MAX_EXPANSION_ENTRIES, check_size
 from . import availability
 from .availability import Availability
+from .spans import with_spans
 from .stage import Stage
 from .subspace import Subspace
 from .vertices import first_vertices
@@ -40,24 +41,23 @@ def _availability(stage: Stage) -> tuple[Array, Array]:
     candidates = stage.candidates(stage.vertices, jnp.add(*stage.input_bounds()) / 2)
 
     def on_step(k: Array, t: Array) -> tuple[Array, Array]:
-        return availability.on_step(stage.model.at(k), stage.structure, t, stage.x0, candidates)
+        return availability.on_step(stage.model.at(k), stage.structure, k, t, stage.x0, candidates)
 
     return jax.vmap(on_step)(jnp.arange(stage.steps), stage.model.times[:-1])
 
 
-def stage_of(
-    model: Model, x0: Numbers, smoothing: Numbers, checks_start: bool = True, stretched: bool = False
-) -> Stage:
-    """Finds the structure. It reads concrete numbers, so it must run outside the solver's own `jit`."""
-    structure, cells = find_structure(model, len(x0), stretched)
+def _unrestricted(found: Analysed, x0: Numbers, smoothing: Numbers, checks_start: bool) -> Stage:
+    model, structure, choices = found
     require(
         not structure.controls.replaceable or smoothing == 0,
         "`smoothing` acts on fixed vertices, and this problem's are refined. Pass `smoothing=0`, or fix them "
         "with `points=` on the continuous control sets.",
     )
     if piecewise := structure.controls.piecewise:
-        pieces = cut(piecewise_functions(model), piecewise, model.controls, model.times, x0)
-        model = dataclasses.replace(model, controls=cells, pieces=pieces)
+        functions = piecewise_functions(model.without_kinks())
+        model = dataclasses.replace(model, pieces=cut(functions, piecewise, model.controls, model.times, x0))
+    if not model.is_stated:
+        model = dataclasses.replace(model, controls=choices)
     stage = Stage(
         model, x0, first_vertices(model, structure.controls), smoothing, structure, checks_start, None
     )
@@ -68,8 +68,28 @@ def stage_of(
     if model.stop == "best":
         size, remedy = size * len(model.times), f"{remedy} stop='best' solves a problem for every node."
     check_size("The size of the stages' derivatives", size, MAX_EXPANSION_ENTRIES, remedy)
+    return stage
 
-    if not availability.may_be_unavailable(structure):
+
+def restricted(stage: Stage) -> Stage:
+    """With the bounds of its kinks, and with stand-ins for the vertices that are unavailable."""
+    stage = with_spans(stage.with_listed_vertices())
+    if not availability.may_be_unavailable(stage.structure):
         return stage
     found = Availability(stage.vertices, *_availability(stage))
     return dataclasses.replace(stage, vertices=found.vertices(), availability=found)
+
+
+def _lacks_bounds(stage: Stage) -> bool:
+    """Traced bounds are checked by the solve."""
+    kinks = stage.model.kinks
+    return kinks is not None and kinks.needs_spans and is_concrete(kinks) and not kinks.is_bounded
+
+
+def stage_of(
+    model: Model, x0: Numbers, smoothing: Numbers, checks_start: bool = True, stretched: bool = False
+) -> Stage:
+    """Finds the structure. It reads concrete numbers, so it must run outside the solver's own `jit`."""
+    ways = analysed(model, len(x0), stretched)
+    stages = (restricted(_unrestricted(found, x0, smoothing, checks_start)) for found in ways)
+    return next(stage for stage in stages if not _lacks_bounds(stage))

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..analysis.graphs.differences import difference
+from ..analysis.kinks.sites import Place
 from ..analysis.model import Model
 from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, with_entries
@@ -24,7 +25,8 @@ from .evaluation import Evaluation, Interval, Probe, Visits, evaluation_of, weig
 from .moments import Effects, Moments
 from .rows import RowBuilder, RowValues
 from .running_cost import RunningCost
-from .terms import Duration, Node, StepView, Term, terms_of
+from .terms import Duration, LiftedKinks, Node, StepView, Term, terms_of
+from .terms.kinks import Placed, in_flow, with_holes
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -55,6 +57,12 @@ class Stage(eqx.Module):
     def until(self, node: Array) -> "Stage":
         """The problem that ends at `node`. Later steps hold the state, and have no cost and no rows."""
         return dataclasses.replace(self, model=dataclasses.replace(self.model, horizon=node))
+
+    def with_listed_vertices(self) -> "Stage":
+        """With no stand-ins for those that are unavailable."""
+        if self.availability is None:
+            return self
+        return dataclasses.replace(self, vertices=self.availability.listed, availability=None)
 
     def is_live(self, k: Array) -> Numbers:
         return True if self.model.horizon is None else k < self.model.horizon
@@ -90,6 +98,10 @@ class Stage(eqx.Module):
         controls = tuple(Variable.FREE if endless else Variable.BOUNDED for endless in free)
         epigraphs = (Variable.EPIGRAPH,) * RunningCost(self.model, self.structure).epigraph_size
         return controls + epigraphs + tuple(kind for term in self.terms for kind in term.variables)
+
+    @property
+    def first_kink_input(self) -> int:
+        return len(self.structure.controls.inputs) + RunningCost(self.model, self.structure).epigraph_size
 
     @property
     def final_size(self) -> int:
@@ -191,7 +203,7 @@ class Stage(eqx.Module):
         return jnp.zeros_like(self.x0) if self.structure.affine else jax.lax.stop_gradient(self.x0)
 
     def _tables(self, k: Array, t: Array, dt: Array, vertices: Array) -> tuple[Array, Array | None, Array]:
-        model, moments = self.model.at(k), self.moments
+        model, moments = self.model.at(k).without_kinks(), self.moments
         no_cost = jnp.zeros(vertices.shape[:2], dt.dtype)
         if not (moments.separable and moments.free_weights):
             return *moments.tables(None, dt.dtype), no_cost
@@ -214,6 +226,29 @@ class Stage(eqx.Module):
 
     # Dynamics, cost and rows
 
+    def _kinks_on(self, interval: Interval, vector: Array) -> list[Placed]:
+        """The sites of the lifted kinks, with their variables."""
+        if self.model.kinks is None:
+            return []
+        model, n, kinks = self.model.at(interval.k), len(self.x0), LiftedKinks(self.model, self.structure)
+        state, moments, inputs = self.split(vector)
+        means = kinks.signals(model, interval.t, state[:n], self.candidates(interval.vertices, inputs)[0, 0])
+        means = means + self.moments.effects(interval.mixing, moments).signals[: len(means)]
+        return kinks.on_a_step(
+            model, interval.k, state[:n], state[n:], means, inputs[self.first_kink_input :]
+        )
+
+    @_traced_once
+    def kink_arguments(self, interval: Interval, vector: Array) -> list[Array]:
+        """The change of the state, and then the arguments of each family of kinks that lies on the step."""
+        (evaluation, _), visits = self.probed(interval, vector, None)
+        found = [evaluation.increment]
+        for placed in self._kinks_on(interval, vector):
+            if not placed.site.place.is_on_nodes:
+                basis = placed.basis(visits.states if placed.site.place is Place.FLOW else None)
+                found += [own.arguments_at(basis) for own in placed.families]
+        return found
+
     @_traced_once
     def running(self, interval: Interval, vector: Array) -> tuple[Evaluation, tuple[RowValues, ...]]:
         """One step, and the kinds of its rows."""
@@ -223,7 +258,8 @@ class Stage(eqx.Module):
         self, interval: Interval, vector: Array, probe: Probe | None
     ) -> tuple[tuple[Evaluation, tuple[RowValues, ...]], Visits]:
         """`running`, with the `probe` added to the field; and where the field is evaluated."""
-        model, n, live = self.model.at(interval.k), len(self.x0), self.is_live(interval.k)
+        n, live, sites = len(self.x0), self.is_live(interval.k), self._kinks_on(interval, vector)
+        model = with_holes(self.model.at(interval.k), sites)
         state, moments, inputs = self.split(vector)
         x, stretch = state[:n], self.stretch(state)
         t, dt = self.real_time(interval.t, state), stretch * interval.dt
@@ -245,13 +281,14 @@ class Stage(eqx.Module):
 
         def field(node: Any, y: Array) -> tuple[Array, Array, tuple[list[Array], Visits]]:
             now = t + jnp.asarray(model.scheme.nodes, x.dtype)[node] * dt
-            velocity, rate = mean(lambda u: running_cost.rates(now, y, model.real(u)))
+            present = RunningCost(in_flow(model, sites, node, y), self.structure)
+            velocity, rate = mean(lambda u: present.rates(now, y, model.real(u)))
             if effects is not None:
                 velocity = velocity + effects.velocity[node if self.structure.timed else 0]
                 rate = rate + effects.rate
             if probe is not None:
                 velocity, rate = map(jnp.add, (velocity, rate), probe.at(node, y))
-            lifted = running_cost.lifted_arguments(now, y, model.real(base))
+            lifted = present.lifted_arguments(now, y, model.real(base))
             return velocity, rate, (lifted, Visits(jnp.asarray(node), y))
 
         increment, cost, (samples, visits) = model.scheme.increment(field, x, dt)
@@ -263,8 +300,9 @@ class Stage(eqx.Module):
         increments = [increment]
         behind, ahead = (stretch * weight for weight in interval.node_weights)
         for term, memory, signals in self._shares():
-            node = Node(model, t, x, state[memory], behind + ahead, behind, interval.k == 0)
-            cost, change = term.on_step(node, StepView(dt, base, means[signals], self.x0), rows, cost)
+            node = Node(model, t, x, state[memory], behind + ahead, behind, interval.k == 0, interval.k)
+            step = StepView(dt, base, means[signals], self.x0, visits.states)
+            cost, change = term.on_step(node, step, rows, cost)
             increments.append(change)
         increment = joined(increments)
         if live is not True:
@@ -279,8 +317,14 @@ class Stage(eqx.Module):
         t, x = self.real_time(times[last], state), state[: len(self.x0)]
         weight = self.stretch(state) * model.scheme.node_weights(times)[0][last]
         rows, cost = RowBuilder(auxiliary), jnp.zeros((), vector.dtype)
+        k = jnp.asarray(last)
+        if model.kinks is not None:
+            kinks = LiftedKinks(self.model, self.structure)
+            model = with_holes(model, kinks.at_the_end(model, k, x, state[len(x) :], auxiliary))
         for term, memory, _ in self._shares():
-            cost = term.at_end(Node(model, t, x, state[memory], weight, weight, jnp.array(False)), rows, cost)
+            cost = term.at_end(
+                Node(model, t, x, state[memory], weight, weight, jnp.array(False), k), rows, cost
+            )
         return evaluation_of(state[:0], cost, rows)
 
     def initial_rows(self, state: Array) -> tuple[RowValues, ...]:
@@ -305,6 +349,8 @@ class Stage(eqx.Module):
         pushes = sparsity.velocities.mask @ np.hstack([self.moments.pushes(by_simplex), by_input])
         # The terms' states may depend on anything. Of them, only the duration moves the model's states.
         links = np.ones((self.state_size, self.state_size + self.moments.size + len(self.input_kinds)), bool)
+        if self.model.kinks is not None:
+            return links
         links[:n] = False
         links[:n, :n] = sparsity.states.mask
         links[:n, n : self.state_size] = self.structure.free_time

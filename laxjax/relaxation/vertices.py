@@ -49,8 +49,10 @@ def sampled_vertices(model: Model, controls: ControlStructure, each: int, joint:
         column = np.full(m, own.shape[1])
         column[controls.indices(listed + curved)] = np.arange(own.shape[1])
         tables.append(xp.pad(own.astype(dtype), ((0, 0), (0, 1)))[:, column])
-    size = max(len(table) for table in tables)
-    return xp.stack([table[np.arange(size) % len(table)] for table in tables])
+    size, own = max(map(len, tables)), len(tables) - controls.choices
+    # A choice with many options repeats the other simplices whole, so that a solution can fold them back.
+    places = [np.arange(size) % max(map(len, tables[:own]))] * own + [np.arange(size)] * controls.choices
+    return xp.stack([table[place % len(table)] for table, place in zip(tables, places, strict=True)])
 
 
 def first_vertices(model: Model, controls: ControlStructure) -> Numbers:

@@ -62,7 +62,8 @@ _TEXT = {
     Status.NONSMOOTH: (
         "The solver did not converge, and a function has a kink that Newton steps cannot cross.",
         "Write absolute values, norms and maxima in a cost as `laxjax.Norm` terms, and hinges as a "
-        "Constraint with `penalty`; or smooth the function.",
+        "Constraint with `penalty`; or smooth the function. In an affine problem, bound the states and the "
+        "controls that a nonconvex kink reads.",
     ),
     Status.UNBOUNDED: (
         "The cost falls without end as an unbounded control, or a free component of the start, grows.",

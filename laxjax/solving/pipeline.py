@@ -83,6 +83,13 @@ def _stop_node(stage: Stage, point: Point) -> Array | int:
     return stage.steps if stage.model.horizon is None else stage.model.horizon
 
 
+def _without_auxiliaries(point: Point, n: int) -> Point:
+    """How many lifted kinks need depends on the data, and the shapes of a solution must not."""
+    return Point(
+        point.states[:, :n], point.inputs[:, :0], point.final[:, :0], point.weights, point.costates[:, :n], ()
+    )
+
+
 @precise
 def solution_of(request: Request, eagerly: Callable[[Request], Solved | None] = solved_eagerly) -> Solution:
     plain = with_plain_params(request)
@@ -111,6 +118,8 @@ def _solution(request: Request, found: Solved | None) -> Solution:
     chosen = None
     if stage.availability is not None or stage.model.pieces is not None:
         chosen = reporting.with_inputs(fixed_stage, fixed_stage.vertices, fixed.inputs)
+        chosen = reporting.without_choices(stage, chosen)
+    kept = fixed if stage.model.kinks is None else _without_auxiliaries(fixed, n)
     assert result.convex is not None
     return Solution(
         _value(stated, result, refined, result.errors.value),
@@ -125,16 +134,16 @@ def _solution(request: Request, found: Solved | None) -> Solution:
         carried=Carried(
             x0=stated.x0,
             params=request.params,
-            inputs=fixed.inputs,
-            final=fixed.final,
-            multipliers=fixed.multipliers,
-            hidden_costates=fixed.costates[:, n:],
+            inputs=kept.inputs,
+            final=kept.final,
+            multipliers=kept.multipliers,
+            hidden_costates=kept.costates[:, n:],
             refined=refined,
-            hidden_states=fixed.states[:, n:],
+            hidden_states=kept.states[:, n:],
             chosen=chosen,
             smoothed=jnp.asarray(stated.smoothing != 0),
         ),
-        groups=stage.vertices.shape[-3],
+        groups=stage.vertices.shape[-3] - structure.controls.choices,
         labels=stage.model.labels,
         stop_time=public[0][_stop_node(stated, fixed)],
     )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..backend import lapack
 from ..relaxation.lagrangian import lagrangian
+from ..relaxation.spans import with_spans
 from ..relaxation.stage import Stage
 from ..solvers.program import Point
 
@@ -57,6 +58,25 @@ def own_weights(stage: Stage, weights: Array) -> Array:
     return stage.availability.returned(weights)
 
 
+def without_choices(stage: Stage, vertices: Array) -> Array:
+    """The choices of lifted kinks depend on what is known when tracing, so a solution leaves them out."""
+    controls = stage.structure.controls
+    if not controls.choices:
+        return vertices
+    return vertices[..., : -controls.choices, : controls.largest, : -controls.choices]
+
+
+def _folded(stage: Stage, weights: Array) -> Array:
+    """The weights of `without_choices`."""
+    controls = stage.structure.controls
+    if not controls.choices:
+        return weights
+    own = jnp.pad(
+        weights[:, : -controls.choices], ((0, 0), (0, 0), (0, -weights.shape[2] % controls.largest))
+    )
+    return own.reshape(*own.shape[:2], -1, controls.largest).sum(2)
+
+
 def mixture(stage: Stage, point: Point) -> tuple[Array, Array, Array]:
     """The mean control, and the flat weights and vertices."""
     vertices = stage.vertices
@@ -66,10 +86,12 @@ def mixture(stage: Stage, point: Point) -> tuple[Array, Array, Array]:
         real = _real(stage, vertices)
         inputs = with_inputs(stage, jnp.zeros_like(vertices), point.inputs)[..., : real.shape[-1]]
         vertices = real + jnp.broadcast_to(inputs, real.shape)
+        vertices = jnp.pad(vertices, [(0, 0)] * 3 + [(0, stage.structure.controls.choices)])
     else:
         vertices = with_inputs(stage, vertices, point.inputs)
+    vertices = without_choices(stage, vertices)
     vertices = vertices.reshape(*vertices.shape[:-3], -1, vertices.shape[-1])
-    weights = own_weights(stage, point.weights).reshape(stage.steps, -1)
+    weights = _folded(stage, own_weights(stage, point.weights)).reshape(stage.steps, -1)
     return (weights[:, :, None] * vertices.reshape(-1, *vertices.shape[-2:])).sum(1), weights, vertices
 
 
@@ -78,5 +100,5 @@ def costates(stage: Stage, point: Point) -> Float[Array, "K+1 n"]:
     own = point.costates[:, : len(stage.x0)]
     if not any(term.reads_x0 for term in stage.terms):
         return own
-    gradient = jax.grad(lambda x0: lagrangian(dataclasses.replace(stage, x0=x0), point))(stage.x0)
+    gradient = jax.grad(lambda x0: lagrangian(with_spans(dataclasses.replace(stage, x0=x0)), point))(stage.x0)
     return jnp.where((np.arange(len(own)) == 0)[:, None], gradient[None], own)

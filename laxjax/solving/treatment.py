@@ -1,12 +1,14 @@
 """Says how a problem is treated, and warns where a kink costs it its exactness."""
 
+import math
 import warnings
+from collections import Counter
 
 import numpy as np
 
 from ..analysis.graphs.tracing import Traced
 from ..analysis.masks import varying
-from ..analysis.model import Model
+from ..analysis.model import Model, functions_of
 from ..analysis.prover import analyse
 from ..analysis.roles import Role
 from ..relaxation.lagrangian import block_shapes
@@ -15,13 +17,29 @@ from ..sets import factors
 
 # The frames up to the user's call of `solve`.
 _CALLER = 5
+_EXACT_IF = (
+    "A kink stays exact if its argument is affine, the problem is otherwise convex and has a fixed final "
+    "time, and what a nonconvex kink reads is bounded. Otherwise write a convex kink of a cost as a Norm or "
+    "a soft constraint, or smooth the function."
+)
 
 
 def _functions(model: Model) -> list[tuple[str, Traced]]:
-    """Those of `(t, x, u)` and of `(t, x)`, by their names in the problem."""
+    """Those that read the state, by their names in the problem."""
     constraints = model.constraints + model.mixed_constraints + model.terminal_constraints
     named = [(name, getattr(model, name)) for name in ("dynamics", "running_cost", "terminal_cost")]
-    return named + [(item.name, item.fn) for item in constraints]
+    return named + [(item.name, item.fn) for item in constraints + model.boundary_constraints]
+
+
+def _named_functions(model: Model) -> list[tuple[str, Traced]]:
+    """All of them."""
+    named = _functions(model)
+    named += [("running_cost", norm.fn) for norm in model.running_norms]
+    named += [("terminal_cost", norm.fn) for norm in model.terminal_norms]
+    if (changes := model.changes) is not None:
+        named += [("change_cost", fn) for fn in (changes.cost, *(norm.fn for norm in changes.norms))]
+        named += [(item.name, item.fn) for item in changes.constraints]
+    return named
 
 
 def _kinked_in(stage: Stage, state: bool, components: np.ndarray) -> str:
@@ -29,8 +47,9 @@ def _kinked_in(stage: Stage, state: bool, components: np.ndarray) -> str:
     model, n = stage.model.stated, len(stage.x0)
 
     def is_kinked(fn: Traced) -> bool:
-        reads_control = len(fn.arguments) == 3
-        m, own = (model.controls.dim, components) if reads_control else (0, components[:0])
+        m, own = (fn.arguments[2].shape[0], components) if len(fn.arguments) == 3 else (0, components[:0])
+        if any(fn is item.fn for item in model.boundary_constraints):
+            own = np.arange(m * state)
         return not analyse(fn, varying(n, m, x=state, u=own)).smooth
 
     return ", ".join(f"`{name}`" for name, fn in _functions(model) if is_kinked(fn))
@@ -41,15 +60,13 @@ def warn_of_kinks(stage: Stage) -> None:
     curved = controls.indices(controls.having(Role.CURVED))
     if not structure.smooth and (names := _kinked_in(stage, True, curved[:0])):
         warnings.warn(
-            f"A kink in the state, in {names}, makes the solve local, and it may not converge. Write a "
-            "convex kink of a cost as a Norm or a soft constraint, and any other as a choice among modes.",
+            f"A kink in the state, in {names}, makes the solve local, and it may not converge. {_EXACT_IF}",
             stacklevel=_CALLER,
         )
     if (structure.kinked or structure.kinked_constraints) and (names := _kinked_in(stage, False, curved)):
         warnings.warn(
             f"A kink in {names} has components {curved.tolist()} of the control sampled and refined, "
-            "which is slow and gives no bound. A kink stays exact if it reads one continuous control and no "
-            "state, and all is affine on either side. Give each side a control of its own.",
+            f"which is slow and gives no bound. {_EXACT_IF}",
             stacklevel=_CALLER,
         )
 
@@ -59,6 +76,22 @@ def _kind(stage: Stage) -> str:
     if structure.quadratic:
         return "linear" if structure.linear else "quadratic"
     return "convex" if structure.affine and structure.convex else "nonlinear, and solved locally"
+
+
+def _lifted(model: Model) -> list[str]:
+    """A line for the lifted kinks of the functions that are evaluated at each kind of point."""
+    names = {id(fn): name for name, fn in _named_functions(model)}
+    functions, lines = functions_of(model), []
+    for site in () if model.kinks is None else model.kinks.sites:
+        counts: Counter[str] = Counter()
+        for own in site.families:
+            counts["epigraphs" if own.is_epigraph else "choices" if own.is_chosen else "products"] += (
+                math.prod(own.shape)
+            )
+        owners = ", ".join(dict.fromkeys(names[id(functions[member])] for member in site.members))
+        listed = ", ".join(f"{kind}: {count}" for kind, count in counts.items()) or "no variable"
+        lines.append(f"{owners}: the kinks are exact. {site.place.value.capitalize()} they have {listed}.")
+    return lines
 
 
 def described(stage: Stage) -> str:
@@ -81,4 +114,4 @@ def described(stage: Stage) -> str:
     for own in structure.mixed.parts:
         name = stage.model.mixed_constraints[own.constraint].name
         lines.append(f"{name}, outputs {list(own.outputs)}: {own.form.value}.")
-    return "\n".join(lines)
+    return "\n".join(lines + _lifted(stage.model))

@@ -14,7 +14,8 @@ def are_relaxed_optimum(mixture: Mixture, controls: Array, cost: Array) -> Array
     """Whether these controls are the relaxed means, and cost no more."""
     lower, upper = mixture.model.control_bounds()
     # Controls are only as accurate as the root of the value.
-    same = (jnp.abs(controls - mixture.means) <= negligible(cost) ** 0.6 * (upper - lower)[None]).all()
+    is_near = jnp.abs(controls - mixture.means) <= negligible(cost) ** 0.6 * (upper - lower)[None]
+    same = is_near[:, : len(lower) - mixture.modes.choices].all()
     return same & mixture.solved & _is_as_cheap(mixture, cost)
 
 

@@ -96,7 +96,7 @@ def _finished(
         modes, scale = lax.stop_gradient((mixture.modes, mixture.cost_scale))
         controls, chosen = optimal_in_modes(stage, restriction.solver, modes, found.incumbent, scale)
         start = mixture.start_with(chosen)
-    if searched.pieces is not None or (method.on_grid and not model.controls.freedom):
+    if not searched.is_stated or (method.on_grid and not model.controls.freedom):
         steps = jnp.arange(len(controls)) // (len(controls) // len(mixture.weights))
         real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, controls)
         controls = jax.vmap(model.stated.controls.project)(real)

@@ -11,6 +11,7 @@ from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled
 from ..mip.incumbent import NEAREST, Candidate, Proposal
 from ..mip.limits import Limits
+from ..simulation.choices import with_true_choices
 from ..simulation.rollout import rollout
 from .mixture import Mixture
 
@@ -33,8 +34,10 @@ class Evaluator(NamedTuple):
         """For controls that lie in the set, and in the modes of `sequence`."""
         mixture, model = self.mixture, self.mixture.model
         start = mixture.x0 if start is None else mixture.start_with(start)
-        sequence = jax.vmap(mixture.modes.of)(controls) if sequence is None else sequence
         path = rollout(model, start, controls, model.times, mixture.allowances)
+        if mixture.modes.choices:
+            controls, sequence = with_true_choices(model, path.states, controls), None
+        sequence = jax.vmap(mixture.modes.of)(controls) if sequence is None else sequence
         # No control changes the first node, unless it is free.
         excess = jnp.maximum(path.excess, path.first_excess) if model.free_initial else path.excess
         tolerance = jnp.inf if self.tolerance is None else self.tolerance

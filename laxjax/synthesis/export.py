@@ -16,6 +16,7 @@ from ..mip.external.mps import mps_lines
 from ..problem import Problem
 from ..problem.labels import Label
 from ..relaxation.stage import Stage
+from ..sets import factors
 from ..solvers.scales import variable_sizes
 from ..solvers.status import RUNNING, Status
 from ..solving.eager import posed
@@ -37,7 +38,11 @@ def _named(labels: tuple[Label, ...], letter: str, count: int) -> list[str]:
 def _names(stage: Stage) -> Names:
     model, structure = stage.model, stage.structure.controls
     controls = _named(model.labels.controls, "u", model.controls.dim)
-    simplices = ["_".join(controls[structure.components[j][0]] for j in group) for group in structure.groups]
+    stated = len(factors(model.stated.controls))
+    simplices = [
+        "_".join(controls[structure.components[j][0]] for j in group if j < stated) or f"kink{index}"
+        for index, group in enumerate(structure.groups)
+    ]
     states = _named(model.labels.states, "x", len(stage.x0))
     return Names(tuple(states), tuple(controls[i] for i in structure.inputs), tuple(simplices))
 

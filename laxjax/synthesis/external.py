@@ -45,27 +45,23 @@ _GAP_SHARE = 0.98
 
 
 def _solved_on_host(
-    backend: solvers.Backend, settings: solvers.Settings, program: ModeProgram, sizes: Any
+    backend: solvers.Backend, settings: solvers.Settings, has_jumps: bool, program: ModeProgram, sizes: Any
 ) -> tuple:
-    """A proposal, whether it is one, the dual bound, the nodes, and whether the time ran out."""
+    """Two proposals, whether they are plans, the dual bound, the nodes, and whether the time ran out."""
     program, sizes = jax.tree.map(np.asarray, (program, sizes))
     dtype, formulation = program.widths.dtype, formulate(program, sizes)
     answer = solvers.solve(backend, formulation.program, settings)
     z = np.zeros(len(formulation.program.cost)) if answer.z is None else answer.z
-    point, decoder = formulation.point_at(z, program.relaxation), program.decoder
-    mixed = np.einsum("kgi,kgim->km", point.weights, program.choices.vertices)
-    proposal = Proposal(
-        np.asarray(mixed + decoder.inputs_of(point), dtype),  # type: ignore[arg-type]
-        formulation.sequence_at(z, program.choices),  # type: ignore[arg-type]
-        np.asarray(decoder.start_of(point), dtype),  # type: ignore[arg-type]
-    )
+    inside = z
+    if has_jumps and answer.z is not None:
+        inside = solvers.moved_inside(backend, formulation.program, z, program.relaxation.precision)
+    proposals = stacked([formulation.proposal_at(own, program) for own in (z, inside)])
     figures = (
         np.asarray(answer.bound, dtype),
         np.int32(min(answer.nodes, 2**31 - 1)),
         np.bool_(answer.timed_out),
     )
-    # The evaluator is compiled for two proposals.
-    return stacked([proposal] * 2), np.bool_(answer.z is not None), *figures
+    return proposals, np.bool_(answer.z is not None), *figures
 
 
 @quickly_compiled
@@ -126,8 +122,8 @@ class HandOff(Limited):
             stage, name, self.takes_curves, self.takes_curves
         )
 
-    def _answer(self, program: ModeProgram) -> tuple:
-        call = functools.partial(_solved_on_host, self.backend, self.settings)
+    def _answer(self, program: ModeProgram, has_jumps: bool) -> tuple:
+        call = functools.partial(_solved_on_host, self.backend, self.settings, has_jumps)
         sizes = variable_sizes(program.relaxation)
         if is_eager() and is_concrete(program):
             return call(program, sizes)
@@ -153,7 +149,8 @@ class HandOff(Limited):
 
     def _search(self, evaluator: Evaluator, restriction: Restriction, first: Outcome) -> Outcome:
         program, reference = encode(evaluator, restriction.stage)
-        proposals, *figures = self._answer(program)
+        kinks = restriction.stage.model.kinks
+        proposals, *figures = self._answer(program, kinks is not None and kinks.has_jumps)
         outcome = _with_answer(first, evaluator.evaluate(proposals), *figures)
         if self.takes_curves and program.is_continuous:
             outcome = self._settled(evaluator, restriction, program, reference, outcome)

@@ -148,19 +148,24 @@ def _allowances(mixture: Mixture) -> ByConstraint:
 def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable: Array) -> Mixture:
     """A continuous input that stands for a mixture, as it does inside a sphere, gets its own simplex."""
     parts, steps, groups = factors(model.controls), len(solution.weights), solution.groups
-    require(
-        groups in (1, len(roles.groups)), "`solution` is of another problem. Pass the one that was solved."
-    )
-    weights = solution.weights.reshape(steps, groups, -1)
-    vertices, chosen = solution.vertices, solution.carried.chosen
-    if chosen is not None and chosen.shape[-1] == model.controls.dim:
-        vertices = chosen.reshape(*chosen.shape[:-3], -1, chosen.shape[-1])
-    require(
-        vertices.shape[-1] == model.controls.dim,
+    choices = len(model.kinks.choices) if model.kinks else 0
+    own_size, other = (
+        model.controls.dim - choices,
         "`solution` is of another problem. Pass the one that was solved.",
     )
+    require(groups in (1, len(roles.groups) - roles.choices), other)
+    weights = solution.weights.reshape(steps, groups, -1)
+    vertices, chosen = solution.vertices, solution.carried.chosen
+    if chosen is not None and chosen.shape[-1] == own_size:
+        vertices = chosen.reshape(*chosen.shape[:-3], -1, chosen.shape[-1])
+    require(vertices.shape[-1] == own_size, other)
     vertices = jnp.broadcast_to(vertices, (steps, *vertices.shape[-2:])).reshape(*weights.shape, -1).sum(1)
     simplices = list(roles.groups[:groups])
+    if choices:
+        # The heuristics see one option of each. The evaluator puts in those that a path really takes.
+        vertices = jnp.pad(vertices, ((0, 0), (0, 0), (0, choices)))
+        weights = jnp.pad(weights, ((0, 0), (0, choices), (0, 0)), constant_values=1)
+        simplices += roles.groups[-choices:]
     for j in roles.having(Role.INPUT):
         own = roles.indices([j])
         if isinstance(part := parts[j], Sphere):
@@ -197,7 +202,7 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable
         solution.ok,
         *_bounds(solution),
         residual=jnp.where(solution.ok, solution.primal_residual + solution.dual_residual, 0),
-        has_stand_ins=chosen is not None and not roles.replaceable,
+        has_stand_ins=(chosen is not None or choices > 0) and not roles.replaceable,
         allowances=ByConstraint(),
     )
     return dataclasses.replace(mixture, allowances=_allowances(jax.lax.stop_gradient(mixture)))

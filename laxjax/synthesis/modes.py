@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..analysis.kinks.pieces import Pieces
 from ..analysis.model import Model
-from ..analysis.pieces import Pieces
 from ..backend.arrays import stacked
 from ..mip.program import Branches
-from ..sets import Set, factors
+from ..sets import Product, Set, factors
 from ..sets.composite import families
 from ..sets.modes import digit, mode_count, project_in_mode
 
@@ -27,6 +27,8 @@ class Modes(eqx.Module):
     groups: int = eqx.field(static=True)
     #: If set, `controls` holds cells. Each cell is a mode here, and several make up one that the user stated.
     pieces: Pieces | None = None
+    #: How many of the last factors are choices of lifted kinks, which are no part of a stated mode.
+    choices: int = eqx.field(static=True, default=0)
 
     @staticmethod
     def by_factor(controls: Set) -> "Modes":
@@ -39,13 +41,19 @@ class Modes(eqx.Module):
         """`groups` has the factors of each simplex. The others, which have one mode, join the first."""
         simplex = {j: g for g, group in enumerate(groups) for j in group}
         simplices = tuple(simplex.get(j, 0) for j in range(len(factors(model.controls))))
-        return Modes(model.controls, simplices, len(groups), model.pieces)
+        return Modes(
+            model.controls,
+            simplices,
+            len(groups),
+            model.pieces,
+            len(model.kinks.choices if model.kinks else ()),
+        )
 
     @property
     def stated(self) -> "Modes":
-        if self.pieces is None:
+        if self.pieces is None and not self.choices:
             return self
-        controls = self.pieces.stated
+        controls = self.pieces.stated if self.pieces else Product(*factors(self.controls)[: -self.choices])
         return Modes(controls, self.simplices[: len(factors(controls))], self.groups)
 
     @property
@@ -53,10 +61,11 @@ class Modes(eqx.Module):
         """For each simplex and mode, a number. Two are equal just where the stated modes are."""
         strides, counts = self._strides()
         table = np.tile(np.arange(counts.max(), dtype=np.int32), (self.groups, 1))
+        table[list(self.simplices[len(self.simplices) - self.choices :])] = 0
         if self.pieces is None:
             return table
         parts, first = factors(self.controls), len(factors(self.pieces.stated))
-        for j, kinked in zip(range(first, len(parts), 2), self.pieces.kinked, strict=True):
+        for j, kinked in zip(range(first, len(parts) - self.choices, 2), self.pieces.kinked, strict=True):
             row = table[self.simplices[j]]
             row -= row // strides[j] % mode_count(parts[j]) % kinked.pieces * strides[j]
         return table
@@ -94,7 +103,7 @@ class Modes(eqx.Module):
 
     def of_real(self, u: Float[Array, " m"]) -> Int[Array, " G"]:
         """A mode whose stated mode is that of the real control `u`."""
-        return self.of(u if self.pieces is None else self.pieces.in_same_mode(u))
+        return self.of(jnp.pad(u if self.pieces is None else self.pieces.in_same_mode(u), (0, self.choices)))
 
     @property
     def owner(self) -> np.ndarray:

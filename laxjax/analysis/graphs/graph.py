@@ -17,6 +17,7 @@ from jax.extend import core
 
 from ...backend.lapack import apply_primitive
 from ...backend.lasting import LastingJVP
+from .interpolation import Interpolation
 from .jacobians import batched_together, by_rows, forward_only, moving_indices, push
 
 # Operations that JAX cannot reverse.
@@ -36,7 +37,7 @@ class Keyed:
 class Operation(NamedTuple):
     """One operation on numbered slots. A literal is an operation with no operands."""
 
-    op: "core.Primitive | Custom | Keyed"
+    op: "core.Primitive | Custom | Interpolation | Keyed"
     params: Keyed
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
@@ -58,6 +59,8 @@ class Operation(NamedTuple):
             return [self.op.value]
         if isinstance(self.op, Custom):
             return self.op.call(operands, enclosing)
+        if isinstance(self.op, Interpolation):
+            return [self.op.apply(operands)]
         return apply_primitive(
             self.op, {k: _thaw(v, enclosing) for k, v in self.params.value.items()}, operands
         )

@@ -13,9 +13,9 @@ from jax.extend import core
 from jaxtyping import Array
 
 from ...backend.lapack import apply_primitive
-from ..switches import COMPARISONS, derived
+from ..kinks.switches import COMPARISONS
 from .graph import Graph, Operation
-from .tracing import Traced
+from .tracing import Traced, derived
 
 _GROWING = (
     "add",

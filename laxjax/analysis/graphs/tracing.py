@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 from ...backend import lapack
 from ...backend.lasting import SEALED_CALL
 from .graph import Custom, Graph, Keyed, Nested, Operation, Untraced, is_inexact, map_tuple
+from .interpolation import Interpolation, as_interpolation
 from .rules import CUSTOM_CALLS, Flow, flow_through, is_jax_function, needs_no_rule, rule_source, trace_rule
 
 _INLINED = {
@@ -55,6 +56,12 @@ class Traced(eqx.Module):
             return self
         return Traced((*self.consts[:-1], jnp.asarray(k, jnp.int32)), self.graph, True)
 
+    def given_last(self, value: Array | None) -> "Traced":
+        """With its last argument among its numbers. To the prover, None is a value that it does not know."""
+        inputs = self.graph.inputs
+        graph = replace(self.graph, inputs=(inputs[-1], *inputs[:-1]))
+        return Traced((value, *self.consts), graph, self.indexed)
+
     def __call__(self, *args: ArrayLike) -> Array:
         expected = self.arguments
         cast = [jnp.asarray(arg, like.dtype) for arg, like in zip(args, expected, strict=True)]
@@ -82,6 +89,24 @@ def trace(
     builder = _Builder((), hoist=True, prefer_bodies=prefer_bodies)
     graph = builder.build(closed)
     return Traced((*builder.hoisted.values(), *[None] * indexed), graph, indexed)
+
+
+def derived(source: Any, function: Callable[..., Any], *more: jax.ShapeDtypeStruct) -> Traced:
+    """`function(source, *its arguments, *more)`, traced on an unknown step, without its dead code.
+
+    The `source` is a function, or a tuple of some that take the same arguments.
+    """
+    first = source[0] if isinstance(source, tuple) else source
+
+    def on_step(k: Array, *args: Array) -> Any:
+        return function(
+            tuple(fn.at(k) for fn in source) if isinstance(source, tuple) else source.at(k), *args
+        )
+
+    whole = on_step if first.indexed else partial(function, source)
+    traced = trace(whole, *first.arguments, *more, indexed=first.indexed)
+    graph = replace(traced.graph, operations=traced.graph.live_operations())
+    return Traced(traced.consts, graph, traced.indexed)
 
 
 class _Builder:
@@ -153,7 +178,9 @@ class _Builder:
         for eqn in jaxpr.eqns:
             name = eqn.primitive.name
             operands = [read(atom, name == "pow" and i == 1) for i, atom in enumerate(eqn.invars)]
-            if name in _INLINED:
+            if len(operands) == 3 and (call := as_interpolation(eqn, self.hoisted.get(operands[1]))):
+                results = self.operation(eqn, operands, call)
+            elif name in _INLINED:
                 results = self.inline(eqn.params[_INLINED[name]], operands, False)
             elif name in CUSTOM_CALLS and self.prefer_bodies and needs_no_rule(eqn, self.incoming(operands)):
                 results = self.inline(eqn.params["call_jaxpr"], operands, False)
@@ -165,12 +192,12 @@ class _Builder:
     def incoming(self, operands: Sequence[int]) -> Flow:
         return reduce(operator.or_, (self.flows[slot] for slot in operands), Flow.NOTHING)
 
-    def operation(self, eqn: Any, operands: list[int]) -> list[int]:
-        op, params = eqn.primitive, {}
+    def operation(self, eqn: Any, operands: list[int], call: Interpolation | None = None) -> list[int]:
+        op, params = call or eqn.primitive, {}
         if op.name in CUSTOM_CALLS:
             op, captures = self.custom(eqn, operands)
             operands = operands + [self.tracers[id(tracer)] for tracer in captures]
-        else:
+        elif call is None:
             params = {key: self.freeze(value) for key, value in eqn.params.items()}
         flow = flow_through(eqn, self.incoming(operands))
         results = [self.slot(var.aval, flow) for var in eqn.outvars]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..graphs.graph import Custom, Graph, Keyed, Operation
+from ..graphs.interpolation import Interpolation
 from . import arithmetic, indexing, solves
 from . import values as v
 from .folding import fold
@@ -16,7 +17,7 @@ from .quadratics import prove_curvature
 from .values import Value
 
 _PREDICATES = ("eq", "ne", "lt", "le", "gt", "ge")
-_ELEMENTWISE = {
+ELEMENTWISE = {
     *(*_PREDICATES, "and", "or", "xor", "not", "is_finite", "convert_element_type"),
     *("sign", "floor", "ceil", "round", "rem", "atan2", "cbrt", "pow", "integer_pow", "nextafter"),
     *("add", "add_any", "sub", "mul", "div", "neg", "max", "min", "clamp", *UNARY),
@@ -76,6 +77,9 @@ class Interpreter:
             return [v.known(operation.op.value)]
         if isinstance(operation.op, Custom):
             return self._custom(operation.op, args)
+        if isinstance(operation.op, Interpolation):
+            is_entrywise = args[0].shape == types[0][0] and not any(own.may(v.VARIES) for own in args[1:])
+            return [v.nonlinear(v.ANYTHING, args[0])] if is_entrywise else _opaque(args, types)
         name, params = operation.op.name, operation.params.value
         if name in ("copy", "copy_p", "device_put", "name", "optimization_barrier"):
             return args
@@ -177,7 +181,7 @@ def _rule(name: str, args: list[Value], params: dict[str, Any], shape: Any, dtyp
     if result is not None:
         return result
     flags = v.ANYTHING & ~v.NEGATIVE if dtype == np.bool_ else v.ANYTHING
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return v.nonlinear(flags, *args)
     if name in _REDUCTIONS:
         return arithmetic.reduce_nonlinear(args[0], tuple(params["axes"]), flags)

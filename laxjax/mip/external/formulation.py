@@ -1,6 +1,7 @@
 """A `ModeProgram` of NumPy's arrays, as variables and rows. The moments are written out in the weights."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,10 @@ import scipy.sparse as sp
 from ...solvers.program import ZERO, Point, QuadraticProgram
 from ...solvers.records import Start
 from ...solvers.status import RUNNING, Status
+from ..incumbent import Proposal
 from ..limits import Limits
 from ..program import Choices, ModeProgram
+from .curves import Curve, convex_curves, into_cells, merged_members
 from .sparse import Affine, Builder, SparseProgram
 from .switching import limit_switching
 from .weights import Weights, weights_of
@@ -35,6 +38,7 @@ class Formulation(NamedTuple):
     inputs: np.ndarray
     final: np.ndarray
     weights: Weights
+    curves: Sequence[Curve] = ()
 
     def point_at(self, z: np.ndarray, relaxation: QuadraticProgram) -> Point:
         """With no multipliers."""
@@ -46,11 +50,23 @@ class Formulation(NamedTuple):
         arrays: Any = (z[self.states], z[self.inputs], z[self.final], weights, np.zeros(self.states.shape))
         return Point(*arrays, multipliers)  # type: ignore[arg-type, call-arg]
 
-    def sequence_at(self, z: np.ndarray, choices: Choices) -> np.ndarray:
-        steps, groups, _, count = choices.members.shape
+    def proposal_at(self, z: np.ndarray, program: ModeProgram) -> Proposal:
+        steps, groups, _, count = program.choices.members.shape
         shares, own = np.zeros((steps, groups, count)), self.weights
         np.add.at(shares, (own.steps, own.groups, own.modes), own.values.at(z))
-        return shares.argmax(2).astype(np.int32)
+        point, sequence = self.point_at(z, program.relaxation), shares.argmax(2).astype(np.int32)
+        weights = np.array(point.weights)
+        into_cells(self.curves, weights, sequence)
+        controls = np.einsum("kgi,kgim->km", weights, program.choices.vertices) + program.decoder.inputs_of(
+            point
+        )
+        dtype = program.widths.dtype
+        arrays: Any = (
+            np.asarray(controls, dtype),
+            sequence,
+            np.asarray(program.decoder.start_of(point), dtype),
+        )
+        return Proposal(*arrays)
 
 
 def _by_stage(matrices: Any) -> Any:
@@ -170,6 +186,9 @@ def formulate_relaxation(relaxation: QuadraticProgram, sizes: Sizes) -> Formulat
 
 
 def formulate(program: ModeProgram, sizes: Sizes, names: Names | None = None) -> Formulation:
-    return _formulated(
-        program.relaxation, _distinct_members(program.choices), program.limits, sizes, names or Names()
+    members = _distinct_members(program.choices)
+    curves = convex_curves(program.relaxation, members, np.asarray(program.limits.stated))
+    found = _formulated(
+        program.relaxation, merged_members(members, curves), program.limits, sizes, names or Names()
     )
+    return found._replace(curves=curves)

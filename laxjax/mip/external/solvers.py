@@ -12,6 +12,8 @@ from .sparse import SparseProgram
 
 # On rows whose entries are near one. A plan must meet its constraints to 1e-7 when it is simulated.
 _FEASIBILITY = 1e-8
+# The room that a plan leaves beside a jump, and what that is worth where the costs are near one.
+_CLEARANCE, _CLEARANCE_IN_ULPS, _REWARD = 2e-7, 100, 1e3
 
 
 class Settings(NamedTuple):
@@ -48,6 +50,14 @@ def solve(backend: Backend, program: SparseProgram, settings: Settings) -> Answe
     scaled, units, money = program.scaled()
     answer = backend(scaled, settings)
     return answer._replace(z=None if answer.z is None else units * answer.z, bound=money * answer.bound)
+
+
+def moved_inside(backend: Backend, program: SparseProgram, z: np.ndarray, precision: float) -> np.ndarray:
+    """In the same modes and just inside each inequality that has room. On one, rounding may cross a jump."""
+    scaled, units, _ = program.scaled()
+    clearance = max(_CLEARANCE, _CLEARANCE_IN_ULPS * precision)
+    found = backend(scaled.with_binaries_of(z).with_clearances(clearance, _REWARD), Settings()).z
+    return z if found is None else units * found[: len(z)]
 
 
 def _without_cost(program: SparseProgram) -> SparseProgram:
@@ -115,9 +125,7 @@ def by_highs(program: SparseProgram, settings: Settings) -> Answer:
     bound = info.mip_dual_bound if is_orderly else -np.inf
     if z is not None:
         # Binaries are whole only to a tolerance, which would show in the continuous controls.
-        lower, upper = (np.where(program.is_binary, z.round(), own) for own in (program.lower, program.upper))
-        fixed = program._replace(lower=lower, upper=upper, is_binary=np.zeros_like(program.is_binary))
-        settled = by_highs(fixed, Settings()).z
+        settled = by_highs(program.with_binaries_of(z), Settings()).z
         z = z if settled is None else settled
     return Answer(z, bound, max(info.mip_node_count, 0), status == statuses.kTimeLimit)
 

@@ -113,6 +113,29 @@ class SparseProgram(NamedTuple):
         matrix = sp.csr_array(sp.diags_array(1 / rows) @ self.matrix)
         return self._replace(matrix=matrix, row_lower=self.row_lower / rows, row_upper=self.row_upper / rows)
 
+    def with_binaries_of(self, z: np.ndarray) -> "SparseProgram":
+        lower, upper = (np.where(self.is_binary, z.round(), own) for own in (self.lower, self.upper))
+        return self._replace(lower=lower, upper=upper, is_binary=np.zeros_like(self.is_binary))
+
+    def with_clearances(self, most: float, reward: float) -> "SparseProgram":
+        """Each inequality gets one more variable: the room that it leaves, which earns a reward."""
+        count = len(self.cost)
+        rows = sp.vstack([self.matrix, sp.eye_array(count)], format="csr")
+        lower, upper = np.append(self.row_lower, self.lower), np.append(self.row_upper, self.upper)
+        above, below = (np.isfinite(side) & (lower < upper) for side in (lower, upper))
+        sides = np.concatenate([lower[above], -upper[below]])
+        inward = sp.vstack([rows[above], -rows[below]])
+        return self._replace(
+            hessian=sp.block_diag([self.hessian, sp.csr_array((len(sides),) * 2)], format="csr"),
+            cost=np.append(self.cost, np.full(len(sides), -reward)),
+            matrix=sp.block_array([[self.matrix, None], [inward, -sp.eye_array(len(sides))]], format="csr"),
+            row_lower=np.append(self.row_lower, sides),
+            row_upper=np.append(self.row_upper, np.full(len(sides), np.inf)),
+            lower=np.pad(self.lower, (0, len(sides))),
+            upper=np.pad(self.upper, (0, len(sides)), constant_values=most),
+            is_binary=np.pad(self.is_binary, (0, len(sides))),
+        )
+
     def scaled(self) -> tuple["SparseProgram", np.ndarray, float]:
         """With entries near one, as solvers' tolerances are absolute; and the units of `z` and the cost."""
         units = _power_of_two(self.sizes)

@@ -6,14 +6,18 @@ from .base import Node, StepView, Term
 from .changes import ChangeMeans, ChangeTables, alike_tables
 from .ends import Boundary, Duration, Ending, WorstStop
 from .hull import ModeHulls, alike_hulls
+from .kinks import LiftedKinks
 from .path import InputBounds, MixedConstraints, StateConstraints
 
-__all__ = ["Duration", "Node", "StepView", "Term", "terms_of"]
+__all__ = ["Duration", "LiftedKinks", "Node", "StepView", "Term", "terms_of"]
 
 
 def terms_of(model: Model, structure: Structure) -> list[Term]:
     """In the order of their states, variables and rows."""
     terms: list[Term] = [Duration(model, structure)] if structure.free_time else []
+    if model.kinks is not None:
+        # It comes first, as the others read its variables. A lifted model has no free duration.
+        terms.append(LiftedKinks(model, structure))
     terms += [kind(model, structure) for kind in (InputBounds, Ending, StateConstraints)]
     if model.boundary_constraints:
         terms.append(Boundary(model, structure))

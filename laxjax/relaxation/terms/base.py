@@ -25,6 +25,7 @@ class Node(NamedTuple):
     weight: Float[Array, ""]
     last_weight: Float[Array, ""]
     is_first: Array
+    k: Array
 
 
 class StepView(NamedTuple):
@@ -37,6 +38,8 @@ class StepView(NamedTuple):
     means: Float[Array, " signals"]
     #: The given first state of the horizon.
     x0: Float[Array, " n"]
+    #: The states at which the scheme evaluates the field.
+    visited: Float[Array, "evaluations n"]
 
 
 class Term:

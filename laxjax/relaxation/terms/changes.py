@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...analysis.changes import Table
+from ...analysis.kinks.switches import switches
 from ...analysis.model import Changes, Model
 from ...analysis.structure import Structure
-from ...analysis.switches import switches
 from ...backend.arrays import Numbers, placed, stacked, with_entries
 from ...sets import Product, Set, factors
 from ...sets.modes import in_every_mode, mode_count, mode_number

@@ -31,7 +31,7 @@ def suits_paths(restriction: Restriction) -> bool:
     stage = restriction.stage
     groups, size, _ = stage.vertices.shape[-3:]
     plain = stage.structure.quadratic and stage.model.stop == "end" and not is_continuous(stage)
-    return plain and len(stage.x0) <= 2 and groups == 1 and size <= _MOST_MODES
+    return plain and stage.model.kinks is None and len(stage.x0) <= 2 and groups == 1 and size <= _MOST_MODES
 
 
 class _Label(NamedTuple):

@@ -7,6 +7,9 @@ more components of the control; the factors that they stand for are held at zero
 
 import dataclasses
 import functools
+import math
+import operator
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,14 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..backend.arrays import precise, with_entries
-from ..backend.staging import quickly_compiled
-from ..sets import Box, Finite, Product, Set, factors
-from ..sets.modes import discrete_components, in_every_mode, is_made_of_boxes, mode_count, mode_number
-from .graphs.tracing import Traced
-from .masks import any_along, varying
-from .prover import analyse
-from .switches import between_kinks, switches, traced_switches
+from ...backend.arrays import Numbers, precise, stacked, with_entries
+from ...backend.staging import quickly_compiled
+from ...sets import Box, Finite, Product, Set, factors
+from ...sets.modes import discrete_components, in_every_mode, is_made_of_boxes, mode_count, mode_number
+from ..graphs.interpolation import Interpolation
+from ..graphs.tracing import Traced
+from ..masks import any_along, varying
+from ..prover import analyse
+from .switches import Switches, between_kinks, switches, traced_switches
 
 # Past this many intervals in a mode, the factor is refined as a curved one is.
 _MOST_INTERVALS = 32
@@ -58,38 +62,86 @@ class Kinked:
         return Product(*(parts[j] for j in self.factors))
 
 
-def find_kinks(
-    functions: Sequence[Traced], part: Set, chosen: Sequence[int], components: Sequence[int], timed: bool
-) -> Kinked | None:
-    """Proves the functions piecewise affine in `part`, with kinks that move with time only if `timed`."""
-    if part.freedom != 1 or not is_made_of_boxes(part):
-        return None
-    _, (n,), (m,) = (argument.shape for argument in functions[0].arguments)
-    continuous = varying(n, m, u=np.array(components)[~discrete_components(part)])
-    allowed = varying(n, m, t=timed, u=components)
-    found: dict[int, list[tuple[int, int]]] = {}
-    jumps: list[tuple[int, int]] = []
-    pointwise = False
-    for index, fn in enumerate(functions):
-        if analyse(fn, continuous).degree <= 1:
-            continue
-        values, static = traced_switches(fn)
-        depends = analyse(values, np.ones_like(allowed)).depends
-        moved = any_along(depends[:, continuous], 1)
-        affine = analyse(between_kinks(fn, len(moved)), np.pad(continuous, (0, len(moved)))).degree <= 1
-        if not affine or depends[moved][:, ~allowed].any():
+class KinkFinder:
+    """Finds the kinks of some functions along each factor in turn. It traces each function once."""
+
+    def __init__(self, functions: Sequence[Traced], timed: bool):
+        self.functions, self.timed = functions, timed
+        self._examined: dict[int, tuple[Switches, np.ndarray, Traced]] = {}
+
+    def _switches_of(self, index: int) -> tuple[Switches, np.ndarray, Traced]:
+        """What is static about a function's switches, what each reads, and the function between them."""
+        if index not in self._examined:
+            fn = self.functions[index]
+            values, static = traced_switches(fn)
+            depends = analyse(
+                values, np.ones(sum(math.prod(own.shape) for own in fn.arguments), bool)
+            ).depends
+            self._examined[index] = static, depends, between_kinks(fn, len(depends))
+        return self._examined[index]
+
+    def along(self, part: Set, chosen: Sequence[int], components: Sequence[int]) -> Kinked | None:
+        """Proves the functions piecewise affine in `part`, with kinks that move with time only if `timed`."""
+        if part.freedom != 1 or not is_made_of_boxes(part):
             return None
-        for element in np.flatnonzero(moved).tolist():
-            found.setdefault(int(static.depths[element]), []).append((index, element))
-        jumping = moved & static.jumps
-        jumps += [(index, element) for element in np.flatnonzero(jumping).tolist()]
-        # Behind another kink a comparison may only touch its threshold, as `abs(u) > 0` does.
-        behind = static.depths > static.depths[moved].min(initial=len(moved))
-        pointwise |= bool((jumping & (static.pointwise | behind)).any())
-    levels = tuple(tuple(found[depth]) for depth in sorted(found))
-    # Two comparisons may share a threshold, and both leave it out.
-    kinked = Kinked(tuple(chosen), tuple(components), levels, tuple(jumps), pointwise or len(jumps) > 1)
-    return kinked if levels and kinked.intervals <= _MOST_INTERVALS else None
+        _, (n,), (m,) = (argument.shape for argument in self.functions[0].arguments)
+        continuous = varying(n, m, u=np.array(components)[~discrete_components(part)])
+        allowed = varying(n, m, t=self.timed, u=components)
+        found: dict[int, list[tuple[int, int]]] = {}
+        jumps: list[tuple[int, int]] = []
+        pointwise = False
+        for index, fn in enumerate(self.functions):
+            if analyse(fn, continuous).degree <= 1:
+                continue
+            static, depends, between = self._switches_of(index)
+            moved = any_along(depends[:, continuous], 1)
+            affine = analyse(between, np.pad(continuous, (0, len(moved)))).degree <= 1
+            if not affine or depends[moved][:, ~allowed].any():
+                return None
+            for element in np.flatnonzero(moved).tolist():
+                found.setdefault(int(static.depths[element]), []).append((index, element))
+            jumping = moved & static.jumps
+            jumps += [(index, element) for element in np.flatnonzero(jumping).tolist()]
+            # Behind another kink a comparison may only touch its threshold, as `abs(u) > 0` does.
+            behind = static.depths > static.depths[moved].min(initial=len(moved))
+            pointwise |= bool((jumping & (static.pointwise | behind)).any())
+        levels = tuple(tuple(found[depth]) for depth in sorted(found))
+        # Two comparisons may share a threshold, and both leave it out.
+        kinked = Kinked(tuple(chosen), tuple(components), levels, tuple(jumps), pointwise or len(jumps) > 1)
+        return kinked if levels and kinked.intervals <= _MOST_INTERVALS else None
+
+
+def _alike(kinked: Sequence[Kinked], controls: Set) -> tuple[tuple[int, ...], ...]:
+    """The places of those that differ only in their numbers. They are traced once, however many there are."""
+    found = defaultdict(list)
+    for place, item in enumerate(kinked):
+        leaves, form = jax.tree.flatten(item.set_in(controls))
+        owners = tuple(tuple(index for index, _ in own) for own in (*item.levels, item.jumps))
+        found[form, tuple(map(np.shape, leaves)), owners, item.pointwise].append(place)
+    return tuple(map(tuple, found.values()))
+
+
+#: For each function, some elements of its switches.
+_Elements = dict[int, Numbers]
+
+
+class _Device(NamedTuple):
+    """The numbers of one `Kinked`."""
+
+    set: Set
+    components: Numbers
+    levels: tuple[_Elements, ...]
+    jumps: _Elements
+
+    @staticmethod
+    def of(kinked: Kinked, controls: Set) -> "_Device":
+        def by_function(pairs: Sequence[tuple[int, int]]) -> _Elements:
+            return {index: np.array([own for i, own in pairs if i == index]) for index in dict(pairs)}
+
+        levels = tuple(map(by_function, kinked.levels))
+        return _Device(
+            kinked.set_in(controls), np.array(kinked.components), levels, by_function(kinked.jumps)
+        )
 
 
 class _Segment(NamedTuple):
@@ -101,16 +153,17 @@ class _Segment(NamedTuple):
     upper: Array
 
 
-def _breakpoints(functions: Sequence[Traced], kinked: Kinked, t: Array, x: Array, segment: _Segment) -> Array:
+def _breakpoints(
+    functions: Sequence[Traced], device: _Device, t: Array, x: Array, segment: _Segment
+) -> Array:
     """The ends of the segment and every kink between them, in order. A kink outside it lands on an end."""
 
-    def roots(level: tuple[tuple[int, int], ...], left: Array, right: Array) -> Array:
+    def roots(level: _Elements, left: Array, right: Array) -> Array:
         """Earlier levels have no kink from `left` to `right`, so this one's switches are affine there."""
         found = []
-        for index in sorted({index for index, _ in level}):
-            fn, elements = functions[index], np.array([element for i, element in level if i == index])
+        for index, elements in level.items():
 
-            def values(c: Array, signs: Array | None, fn: Traced = fn) -> Array:
+            def values(c: Array, signs: Array | None, fn: Traced = functions[index]) -> Array:
                 return switches(fn, (t, x, segment.base + c * segment.axis), signs).values
 
             signs = jnp.sign(jax.lax.stop_gradient(values((left + right) / 2, None)))
@@ -127,7 +180,7 @@ def _breakpoints(functions: Sequence[Traced], kinked: Kinked, t: Array, x: Array
         return jnp.concatenate(found)
 
     points = jnp.stack([segment.lower, segment.upper])
-    for level in kinked.levels:
+    for level in device.levels:
         inner = jax.vmap(lambda left, right, level=level: roots(level, left, right))(points[:-1], points[1:])
         points = jnp.sort(jnp.concatenate([points, inner.reshape(-1)]))
     return points
@@ -166,10 +219,11 @@ def _cells(kinked: Kinked, points: Array, compared: Callable[[Array], Array]) ->
     return jnp.concatenate([cells, jnp.tile(points[1:-1, None], (1, 2))]) if kinked.pointwise else cells
 
 
-def _ends(functions: Sequence[Traced], kinked: Kinked, controls: Set, times: Array, x: Array) -> Array:
-    part, own = kinked.set_in(controls), np.array(kinked.components)
-    first, last = (in_every_mode(part, side) for side in part.bounds())
-    placed = (np.arange(controls.dim)[:, None] == own[None]).astype(x.dtype)
+def _ends(functions: Sequence[Traced], kinked: Kinked, times: Array, x: Array, device: _Device) -> Array:
+    """`kinked` is any that is like the device."""
+    first, last = (in_every_mode(device.set, side) for side in device.set.bounds())
+    size = functions[0].arguments[2].shape[0]
+    placed = (np.arange(size)[:, None] == device.components[None]).astype(x.dtype)
 
     def in_mode(k: Array, t: Array, first: Array, last: Array) -> Array:
         axis = (first != last).astype(x.dtype)
@@ -179,39 +233,45 @@ def _ends(functions: Sequence[Traced], kinked: Kinked, controls: Set, times: Arr
 
         def compared(c: Array) -> Array:
             u = segment.base + c * segment.axis
-            values = {index: switches(present[index], (t, x, u)).values for index in dict(kinked.jumps)}
-            return jax.lax.stop_gradient(
-                jnp.stack([values[index][element] for index, element in kinked.jumps])
-            )
+            values = [switches(present[index], (t, x, u)).values[own] for index, own in device.jumps.items()]
+            return jax.lax.stop_gradient(jnp.concatenate(values))
 
-        cells = _cells(kinked, _breakpoints(present, kinked, t, x, segment), compared)
+        cells = _cells(kinked, _breakpoints(present, device, t, x, segment), compared)
+        for fn in present:
+            if any(isinstance(own.op, Interpolation) for own in fn.graph.operations):
+                cells = jnp.where(
+                    jnp.array(switches(fn, (t, x, segment.base)).increasing).all(), cells, jnp.nan
+                )
         return base[None, None] + cells[:, :, None] * axis[None, None]
 
     steps = jnp.arange(len(times) - 1)
     ends = jax.vmap(jax.vmap(in_mode, (None, None, 0, 0)), (0, 0, None, None))(steps, times[:-1], first, last)
-    return ends.reshape(len(steps), -1, 2, len(own))
+    return ends.reshape(len(steps), -1, 2, len(device.components))
 
 
 class Pieces(eqx.Module):
     #: The control set as the user stated it.
     stated: Set
-    #: For each of `kinked`, the two ends of each cell: on every step, or after `at` on one.
-    ends: tuple[Float[Array, "*K cells 2 components"], ...]
+    #: For each of `families`, the two ends of each cell: on every step, or after `at` on one.
+    ends: tuple[Float[Array, "*K devices cells 2 components"], ...]
     kinked: tuple[Kinked, ...] = eqx.field(static=True)
+    #: The places of those of `kinked` that are alike.
+    families: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def at(self, k: Int[Array, ""] | int) -> "Pieces":
         ends = tuple(jax.lax.dynamic_index_in_dim(table, k, keepdims=False) for table in self.ends)
-        return Pieces(self.stated, ends, self.kinked)
+        return Pieces(self.stated, ends, self.kinked, self.families)
 
     def real(self, v: Array) -> Float[Array, " m"]:
         """The control that `v` stands for."""
         m = self.stated.dim
         u = jnp.asarray(v[:m])
-        for index, (kinked, ends) in enumerate(zip(self.kinked, self.ends, strict=True)):
-            lower, upper = ends[jnp.round(v[m + 2 * index]).astype(jnp.int32)]
-            fraction = v[m + 2 * index + 1]
+        for family, ends in zip(self.families, self.ends, strict=True):
+            cells = jnp.round(v[m + 2 * np.array(family)]).astype(jnp.int32)
+            lower, upper = jnp.unstack(jax.vmap(operator.getitem)(ends, cells), axis=1)
+            fraction = v[m + 2 * np.array(family) + 1, None]
             own = jnp.where(lower == upper, lower, (1 - fraction) * lower + fraction * upper)
-            u = with_entries(u, kinked.components, own)
+            u = with_entries(u, [i for j in family for i in self.kinked[j].components], own.reshape(-1))
         return u
 
     def in_same_mode(self, u: Float[Array, " m"]) -> Array:
@@ -239,5 +299,9 @@ def cell_controls(controls: Set, kinked: Sequence[Kinked], dtype: np.dtype) -> S
 @precise
 def cut(functions: list[Traced], kinked: tuple[Kinked, ...], controls: Set, times: Array, x: Array) -> Pieces:
     """The cells on every step. Any state `x` serves, since no kink depends on it."""
-    x = jax.lax.stop_gradient(x)
-    return Pieces(controls, tuple(_ends(functions, item, controls, times, x) for item in kinked), kinked)
+    x, families, ends = jax.lax.stop_gradient(x), _alike(kinked, controls), []
+    for family in families:
+        devices = stacked([_Device.of(kinked[j], controls) for j in family])
+        own = functools.partial(_ends, functions, kinked[family[0]], times, x)
+        ends.append(jax.vmap(own, out_axes=1)(devices))
+    return Pieces(controls, tuple(ends), kinked, families)

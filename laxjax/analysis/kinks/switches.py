@@ -14,8 +14,9 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Float
 
-from .graphs.graph import Custom, Graph, Operation, is_inexact
-from .graphs.tracing import Traced, trace
+from ..graphs.graph import Custom, Graph, Operation, is_inexact
+from ..graphs.interpolation import Interpolation
+from ..graphs.tracing import Traced, derived
 
 COMPARISONS = {
     "lt": jnp.less,
@@ -40,6 +41,8 @@ class Switches(NamedTuple):
     #: Whether the function may jump there, and whether it may take a value of its own at the root.
     jumps: np.ndarray
     pointwise: np.ndarray
+    #: Whether the knots of each interpolation increase, without which its kinks are not these.
+    increasing: list[Array]
 
 
 @dataclasses.dataclass
@@ -51,6 +54,7 @@ class _Run:
     values: list[Array] = dataclasses.field(default_factory=list)
     depths: list[int] = dataclasses.field(default_factory=list)
     names: list[str] = dataclasses.field(default_factory=list)
+    increasing: list[Array] = dataclasses.field(default_factory=list)
 
     def graph(self, graph: Graph, args: Sequence[Any], depths: Sequence[int]) -> tuple[list[Any], list[int]]:
         """A depth of -1 marks a value that the function's arguments do not reach."""
@@ -70,6 +74,11 @@ class _Run:
         if isinstance(op, Custom) and depth >= 0 and not isinstance(op.rule, int):
             count = len(op.body.inputs)
             return self.graph(op.body, operands[:count], depths[:count])
+        if isinstance(op, Interpolation) and depths[0] >= 0 > max(depths[1:]):
+            self.increasing.append((jnp.diff(operands[1]) > 0).all())
+            return [op.by_hinges(operands, lambda z: self.switch("max", [z, jnp.zeros_like(z)], depth))], [
+                depth + 1
+            ]
         name = op.name if isinstance(op, core.Primitive) else ""
         if (
             depth < 0
@@ -118,7 +127,14 @@ def switches(
     values = jnp.concatenate([jnp.zeros(0, args[0].dtype), *run.values])
     names = np.array(run.names, str)
     jumps = ~np.isin(names, _CONTINUOUS)
-    return Switches(jnp.asarray(output), values, np.array(run.depths, int), jumps, np.isin(names, _POINTWISE))
+    return Switches(
+        jnp.asarray(output),
+        values,
+        np.array(run.depths, int),
+        jumps,
+        np.isin(names, _POINTWISE),
+        run.increasing,
+    )
 
 
 def traced_switches(fn: Traced) -> tuple[Traced, Switches]:
@@ -129,14 +145,7 @@ def traced_switches(fn: Traced) -> tuple[Traced, Switches]:
         seen.append(switches(fn, args))
         return seen[0].values
 
-    return derived(fn, values), seen[0]._replace(output=None, values=None)  # type: ignore[arg-type]
-
-
-def derived(fn: Traced, function: Any, *more: jax.ShapeDtypeStruct) -> Traced:
-    """`function(fn, *fn's arguments, *more)`, traced for the prover on an unknown step."""
-    if not fn.indexed:
-        return trace(lambda *args: function(fn, *args), *fn.arguments, *more)
-    return trace(lambda k, *args: function(fn.at(k), *args), *fn.arguments, *more, indexed=True)
+    return derived(fn, values), seen[0]._replace(output=None, values=None, increasing=[])  # type: ignore[arg-type]
 
 
 def between_kinks(fn: Traced, count: int) -> Traced:
