@@ -287,7 +287,7 @@ def test_a_controller_starts_outside_the_bounds_and_counts_changes_from_its_last
     memory, step, x, controls = controller.start(4.5, 1.0), jax.jit(controller.step), np.array([4.5]), []
     for _ in range(3):
         memory, decision = step(memory, x, 1.0)
-        assert decision.plan.optimal
+        assert decision.solution.is_global
         x = x + decision.control
         controls.append(float(decision.control[0]))
     assert (np.abs(np.diff(controls)) >= 0.5 - 1e-7).all()

@@ -326,7 +326,8 @@ def classify(
     coupled = _couple_with_state([item.fn for item in model.mixed_constraints], model, n) or (
         math.prod(counts) > _COUPLED_VERTICES and _couple_with_state(flow, model, n)
     )
-    if groups and small and not coupled:
+    # Beside the choices of kinks, every simplex would be as large as the joint one.
+    if groups and small and not coupled and model.kinks is None:
         groups = [tuple(sorted(j for group in groups for j in group))]
         counts = [math.prod(counts)]
     groups, options = groups or [()], model.kinks.choices if model.kinks else []

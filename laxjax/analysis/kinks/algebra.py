@@ -72,7 +72,7 @@ class Algebra:
             if len(parts) > 1:
                 fixed = total if self.xp is np else jax.lax.stop_gradient(total)
                 found[column] = total - self.xp.where(
-                    abs(total) < self.rounding * sum(map(abs, parts)).max(), fixed, 0
+                    abs(total) < self.rounding * abs(self.xp.stack(parts)).sum(0).max(), fixed, 0
                 )
         return found
 
@@ -195,7 +195,17 @@ class Algebra:
                     return self.combined(
                         (1, arguments[1]), (abs(ratio), found[1]), (self.xp.minimum(ratio, 0), found[0])
                     )
-        return self._new(Atom(Kind.MAXIMUM, tuple(arguments)))
+        return self._new(Atom(Kind.MAXIMUM, tuple(own for form in arguments for own in self._options(form))))
+
+    def _options(self, form: Form) -> list[Form]:
+        """Forms of which it is the largest, so that a maximum of maxima is one choice."""
+        inner = [column for column in form if column in self.atoms]
+        if len(inner) != 1 or self.atoms[inner[0]].kind is not Kind.MAXIMUM:
+            return [form]
+        factor, rest = form[inner[0]], {column: own for column, own in form.items() if column != inner[0]}
+        if not self.decide(lambda: (factor >= 0).all()):
+            return [form]
+        return [self.combined((1, rest), (factor, own)) for own in self.atoms[inner[0]].arguments]
 
     def positive(self, z: Form) -> Form:
         return self._new(Atom(Kind.POSITIVE, (z,)), is_binary=True)
