@@ -113,7 +113,8 @@ def _solution(request: Request, found: Solved | None) -> Solution:
     times = stage.real_time(stage.model.times, point.states[0])
     states, lengths = point.states[:, :n], jnp.diff(times)
     velocities = jnp.diff(states, axis=0) / jnp.where(lengths > 0, lengths, 1)[:, None]
-    public = (times, states, velocities, *reporting.mixture(stage, point), reporting.costates(stage, point))
+    costates = reporting.costates(stage, point) if request.has_costates else jnp.zeros_like(states)
+    public = (times, states, velocities, *reporting.mixture(stage, point), costates)
     public = frozen_unless(ok, public)
     chosen = None
     if stage.availability is not None or stage.model.pieces is not None:

@@ -31,6 +31,8 @@ class Request(eqx.Module):
     rivals: tuple[Guess, ...] = ()
     #: False for an instance that only fills a batch, and is dismissed at once.
     wanted: Array | bool = True
+    #: False where another solver, which gives no multipliers, does the work.
+    has_costates: bool = eqx.field(static=True, default=True)
 
 
 def with_plain_params(request: Request) -> Request:

@@ -1,5 +1,6 @@
 """The relaxed solution by HiGHS, for a plan that compiles no solver of ours."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -48,4 +49,5 @@ def _solved(program: QuadraticProgram, start: Start) -> Result:
 
 
 def relaxed_by_highs(request: Request) -> Solution:
+    request = dataclasses.replace(request, has_costates=False)
     return solution_of(request, lambda plain: as_one_program(plain, _solved))
