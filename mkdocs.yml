@@ -17,6 +17,7 @@ nav:
   - Use:
       - modelling.md
       - scheduling.md
+      - kinks.md
       - recipes.md
       - controls.md
       - closed-loop.md
