@@ -21,7 +21,7 @@ DEFAULT = [
     "dimension",
     "rounding",
 ]
-LONG = ["published", "mixed_integer", "million"]
+LONG = ["published", "mixed_integer", "schedules", "million"]
 
 
 def main() -> None:

@@ -63,8 +63,8 @@ def test_a_plan_compiles_no_more_for_a_longer_horizon():
 
     # Loops take most of the time to compile. Raise this budget only with a measurement.
     assert loops(20) <= 26
-    # Longer horizons also have the beam searches.
-    assert loops(4000) <= loops(400) <= 38
+    # Longer horizons also have a dive.
+    assert loops(4000) <= loops(400) <= 40
 
 
 def test_an_edited_model_keeps_the_solver_and_the_tree(monkeypatch):
@@ -86,6 +86,6 @@ def test_an_edited_model_keeps_the_solver_and_the_tree(monkeypatch):
 
     first = compiled_for(lambda t, x, u, p: (1 + t) * u[0])
     edited = compiled_for(lambda t, x, u, p: jnp.exp(t) * u[0])
-    shared = {"solve_program", "_select", "_round", "_branch"}
+    shared = {"solve_program", "_select", "_round", "_branch_and_select"}
     assert shared <= set(first) and not shared & set(edited)
     assert [first.count(name) for name in ("solve_program", "posed", "_evaluate")] == [1, 1, 1]

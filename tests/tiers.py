@@ -10,6 +10,7 @@ SLOW = (
     "test_user_functions.py",
     "test_many_states.py",
     "test_external.py",
+    "test_dives.py",
     "test_compiled_size.py",
     "test_subspace.py",
     "test_shortlist.py",

@@ -1,8 +1,10 @@
 """The limits on switching, as an automaton that reads a sequence of modes."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -38,6 +40,8 @@ class Dwells(eqx.Module):
     at_least: Float[Array, " D"]
     at_most: Float[Array, " D"]
     max_starts: Float[Array, " D"] | None
+    #: The most that any one simplex has.
+    per_simplex: int = eqx.field(static=True)
 
     def are_on(self, mode: Int[Array, " G"]) -> Bool[Array, " D"]:
         return (self.covered & (mode[self.groups][:, None] == np.arange(self.covered.shape[1])[None])).any(1)
@@ -106,6 +110,19 @@ class Limits(eqx.Module):
     def restrictive(self) -> bool:
         return self.limits_switches or self.dwells is not None
 
+    def of_simplex(self, g: Array) -> "Limits":
+        """Those on simplex `g`, as if it were the only one."""
+        dwells, runs = self.dwells, self.first.runs
+        if dwells is not None and runs is not None:
+            places = jnp.argsort(dwells.groups != g)[: dwells.per_simplex]
+            dwells, runs = jax.tree.map(lambda a: a[places], (dwells, runs))
+            is_own = dwells.groups == g
+            covered = dwells.covered & is_own[:, None]
+            dwells = dataclasses.replace(dwells, groups=0 * dwells.groups, covered=covered)
+            runs = runs._replace(on=runs.on & is_own)
+        first = self.first._replace(mode=self.first.mode[g][None], runs=runs)
+        return dataclasses.replace(self, stated=self.stated[g][None], dwells=dwells, first=first)
+
     def as_stated(self, modes: Int[Array, "*batch G"]) -> Int[Array, "*batch G"]:
         return self.stated[jnp.broadcast_to(np.arange(len(self.stated)), modes.shape), modes]
 
@@ -158,6 +175,21 @@ class Limits(eqx.Module):
         before = jnp.where(self.resumed, self.first.mode, sequence[0])
         stated = self.as_stated(jnp.concatenate([before[None], sequence]))
         return (stated[1:] != stated[:-1]).any(1).sum()
+
+    def commitments(self, history: History, k: Array) -> Float[Array, " size"]:
+        """Whole numbers that tell apart histories with different futures after step `k`, on an even grid."""
+        times, runs = self.times, history.runs
+        if not self.restrictive:
+            return times[:0]
+        ends, counts = [self.release(history.since, history.switches)[None]], [history.mode]
+        if self.max_switches is not None:
+            counts.append(history.switches[None])
+        if runs is not None:
+            ends += [jnp.where(runs.on, own, -jnp.inf) for own in (runs.earliest, runs.latest)]
+        if runs is not None and runs.starts is not None:
+            counts.append(runs.starts)
+        left = jnp.clip(jnp.concatenate(ends), times[k + 1], times[-1]) - times[k + 1]
+        return jnp.concatenate([jnp.round(left * (len(times) - 1) / (times[-1] - times[0])), *counts])
 
     def outlook(self, history: History, k: Array) -> Outlook:
         """After step `k`."""

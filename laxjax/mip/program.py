@@ -93,3 +93,10 @@ class ModeProgram(eqx.Module):
     is_continuous: bool = eqx.field(static=True)
     #: If not, `relaxation` is only an expansion, and its prices bound nothing.
     is_quadratic: bool = eqx.field(static=True)
+
+    @property
+    def node_work(self) -> int:
+        """Of solving a node: about the operations of one Newton step, with 8 for the overhead of a size."""
+        steps, _, size = self.relaxation.transition.shape
+        rows = sum(block.offset.shape[1] for block in self.relaxation.blocks if not block.terminal)
+        return steps * (size + 8) ** 2 * (size + rows + 8)

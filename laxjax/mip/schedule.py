@@ -21,7 +21,7 @@ from .tree import Budget, Oracle, Tree
 
 class Kind(enum.IntEnum):
     #: The main tree: as it begins, and later for as long as there is no feasible plan.
-    DIVES = 0
+    FIRST = 0
     LAST_RESORT = 1
     #: The whole problem again, in order of time.
     SWEEP = 2
@@ -44,9 +44,14 @@ class Run(NamedTuple):
 class Heuristics(NamedTuple):
     """They follow the first run, unless that proves its plan optimal."""
 
-    #: Given whether the incumbent is far from the bound, returns so many `candidates`.
-    call: Callable[[Array], Candidate]
+    #: Given the outcome and whether it is far from the bound, improves it and returns so many `candidates`.
+    call: Callable[[Outcome, Array], tuple[Outcome, Candidate]]
     candidates: int
+
+
+def affordable_share(program: ModeProgram) -> float:
+    """Of a search's usual nodes."""
+    return min(SCHEDULE.dearest_node / program.node_work, 1)
 
 
 def runs_for(program: ModeProgram, nodes: int, candidates: int, is_brief: bool) -> Run:
@@ -56,7 +61,7 @@ def runs_for(program: ModeProgram, nodes: int, candidates: int, is_brief: bool) 
     def share(fraction: float) -> int:
         return max(int(fraction * nodes), 1)
 
-    runs = [Run(Kind.DIVES, share(effort.dives))]
+    runs = [Run(Kind.FIRST, share(effort.first))]
     if program.is_continuous:
         runs += [Run(Kind.CANDIDATE, first=index) for index in range(candidates)]
     if effort.sweep:
@@ -90,7 +95,7 @@ def _waiting_for_run(runs: Run, main: Tree, sequences: Array, done: Array) -> _S
     is_far = ~outcome.is_within(SCHEDULE.far)
     repeats = jnp.tril((sequences[:, None] == sequences[None]).all((2, 3)), -1).any(1)
     useful = jnp.select(
-        [(kind == Kind.DIVES) | (kind == Kind.SETTLE), kind == Kind.LAST_RESORT, kind == Kind.CANDIDATE],
+        [(kind == Kind.FIRST) | (kind == Kind.SETTLE), kind == Kind.LAST_RESORT, kind == Kind.CANDIDATE],
         [
             jnp.broadcast_to(~outcome.is_within(2 * SCHEDULE.first_gap), kind.shape),
             jnp.broadcast_to(is_far & ~outcome.incumbent.is_feasible, kind.shape),
@@ -123,7 +128,7 @@ def _tree_of_run(program: ModeProgram, runs: Run, state: _State, gap: Array | fl
     is_last_resort = kind == Kind.LAST_RESORT
     budget = Budget(
         nodes,
-        gap=jnp.minimum(gap, jnp.where((kind == Kind.DIVES) | (nodes == 1), SCHEDULE.first_gap, OPTIMAL)),
+        gap=jnp.minimum(gap, jnp.where((kind == Kind.FIRST) | (nodes == 1), SCHEDULE.first_gap, OPTIMAL)),
         patience=jnp.where(is_last_resort, nodes // SCHEDULE.last_resort, SCHEDULE.patience),
         good_enough=jnp.where(is_last_resort, 1e9, SCHEDULE.far / 2),
         sweeps=kind == Kind.SWEEP,
@@ -142,12 +147,12 @@ def _after_run(runs: Run, state: _State, tree: Tree) -> _State:
     # With no plan, the heuristics still find one that misses little.
     is_optimal = outcome.is_within(OPTIMAL) & outcome.incumbent.is_admissible
     is_far = state.is_far | ~outcome.incumbent.is_admissible
-    return state._replace(calls_heuristics=(kind == Kind.DIVES) & ~is_optimal, is_far=is_far)
+    return state._replace(calls_heuristics=(kind == Kind.FIRST) & ~is_optimal, is_far=is_far)
 
 
 @quickly_compiled
-def _after_heuristics(runs: Run, state: _State, candidates: Candidate) -> _State:
-    main = state.main._replace(outcome=state.main.outcome.with_candidates(candidates))
+def _after_heuristics(runs: Run, state: _State, outcome: Outcome, candidates: Candidate) -> _State:
+    main = state.main._replace(outcome=outcome.with_candidates(candidates))
     return _waiting_for_run(runs, main, candidates.sequence, jnp.int32(0))
 
 
@@ -168,7 +173,7 @@ def search(
             return after
         return when(
             after.calls_heuristics,
-            lambda: _after_heuristics(runs, after, heuristics.call(after.is_far)),
+            lambda: _after_heuristics(runs, after, *heuristics.call(after.main.outcome, after.is_far)),
             after,
         )
 

@@ -28,6 +28,8 @@ class ScheduleSettings(NamedTuple):
     #: The first run closes nodes only at this gap, and solves this many before it settles for less.
     first_gap: float = 1e-7
     patience: int = 12
+    #: The most `ModeProgram.node_work` at which a thousand nodes can be afforded.
+    dearest_node: float = 1.3e6
     #: So many windows overlap by half, and cover the horizon. None is shorter than the second.
     windows: int = 7
     shortest_window: int = 4
@@ -39,15 +41,50 @@ class ScheduleSettings(NamedTuple):
     proof_places: int = 1 << 14
 
 
+class DiveSettings(NamedTuple):
+    #: For each unit of effort: the most nodes, and the most `ModeProgram.node_work` of them all.
+    nodes: int = 2
+    work: float = 5e6
+    #: Rounding one simplex on one step counts as this much work.
+    rounding_work: int = 8000
+    #: While there is no feasible plan it solves at least so many nodes.
+    last_resort: int = 48
+    #: Rounding a simplex keeps paths in tables so large, and tells so many states apart in a step's move.
+    tables: tuple[int, int] = (211, 101)
+    cells: int = 12
+    #: Later dives draw that number from this range.
+    cell_counts: tuple[int, int] = (4, 20)
+    #: It follows at most so many of a simplex's states; and so many rows, with four more for each state.
+    states: int = 8
+    rows: int = 8
+    #: Missing a row by one step's move costs this many times the cost's size.
+    miss_price: float = 10.0
+    #: The most passes over simplices that share rows. A miss of a row that is not shared counts so much more.
+    passes: int = 3
+    own_rows_first: float = 100.0
+    #: The relaxed weights break ties, with this share of the cost's size.
+    tie_break: float = 1e-4
+    #: The first dive leaves a device off only below this weight of being on. Later ones draw from the range.
+    threshold: float = 0.3
+    thresholds: tuple[float, float] = (0.1, 0.6)
+    #: Each solve lowers them to this share, or a small weight would pass from one idle device to the next.
+    threshold_decay: float = 0.85
+    #: The cautious child fixes the modes whose weights reach this share of the heaviest.
+    sure: float = 0.6
+    #: The share of the horizon that a window leaves free.
+    window: float = 1 / 3
+
+
 class RunSettings(NamedTuple):
     """The nodes of each kind of run, for each unit of effort."""
 
-    dives: float
+    first: float
     sweep: float
     window: float
 
 
-THOROUGH = RunSettings(dives=1 / 2, sweep=7, window=1 / 6)
-BRIEF = RunSettings(dives=1 / 8, sweep=0, window=1 / 16)
+THOROUGH = RunSettings(first=1 / 2, sweep=7, window=1 / 6)
+BRIEF = RunSettings(first=1 / 8, sweep=0, window=1 / 16)
+DIVES = DiveSettings()
 TREE = TreeSettings()
 SCHEDULE = ScheduleSettings()

@@ -45,6 +45,9 @@ class Relaxed(NamedTuple):
     #: The continuous inputs in their places in the control, and the first state.
     inputs: Float[Array, "K m"]
     start: Float[Array, " n"]
+    #: The values of each block's rows, if the relaxation is quadratic, and their multipliers.
+    rows: tuple[Float[Array, "stages rows"], ...] | None
+    multipliers: tuple[Float[Array, "stages rows"], ...]
 
 
 def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticProgram:
@@ -65,6 +68,11 @@ def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticP
         offset, _ = widened(block.offset + moved(block.matrix), terms, block.cone, block.kinds)
         return dataclasses.replace(block, offset=offset)
 
+    def pushes(moments: Array) -> Array:
+        return matrix_times(jnp.abs(program.transition[:, :, own]).max(0), jnp.ptp(moments, 3).max((0, 2)))
+
+    # A state that no vertex moves any more keeps a size, or its rounding would count as a miss.
+    least_excursion = jnp.where(pushes(moments) == 0, pushes(program.moments), 0)
     gradient = program.running.gradient + moved(program.running.hessian)
     change = ((gradient + program.running.gradient)[:, own] * shift).sum() / 2
     return dataclasses.replace(
@@ -74,6 +82,7 @@ def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticP
         constant=program.constant + change + ((weight_cost - program.weight_cost) * reference).sum(),
         blocks=tuple(block if block.terminal else restricted(block) for block in program.blocks),
         moments=moments,
+        excursion=jnp.maximum(program.excursion, least_excursion),
         weight_cost=weight_cost,
     )
 
@@ -112,8 +121,10 @@ def relaxed_from(program: ModeProgram, usable: Usable, wanted: Array, result: Re
     point = dataclasses.replace(result.point, weights=weights)
 
     reduced_costs = jnp.zeros_like(weights)
+    rows = None
     if program.is_quadratic:
-        prices = residuals(*jax.tree.map(lambda a: a[..., None], (program.relaxation, point))).prices[..., 0]
+        found = residuals(*jax.tree.map(lambda a: a[..., None], (program.relaxation, point)))
+        prices, rows = jax.tree.map(lambda a: a[..., 0], (found.prices, found.rows))
         least = jnp.where(usable, prices, jnp.inf).min(2, keepdims=True)
         reduced_costs = jnp.where(solved, prices - least, 0)
     rounding = 4 * jnp.finfo(weights.dtype).eps * (jnp.abs(errors.value) + errors.turnover)
@@ -124,4 +135,6 @@ def relaxed_from(program: ModeProgram, usable: Usable, wanted: Array, result: Re
         reduced_costs=reduced_costs,
         inputs=program.decoder.inputs_of(point),
         start=program.decoder.start_of(point),
+        rows=rows,
+        multipliers=point.multipliers,
     )

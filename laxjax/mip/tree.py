@@ -5,16 +5,16 @@ A tree is a value, so a search can leave it, give it another budget or more lane
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend.arrays import merged, negligible
-from ..backend.executables import compiled
-from ..backend.staging import quickly_compiled, repeat
+from ..backend.arrays import is_concrete, merged, negligible
+from ..backend.executables import compiled, is_eager
+from ..backend.staging import long_loop, quickly_compiled
 from ..solvers.records import Result
 from .branching import PseudoCosts, children_of
 from .incumbent import Candidate, Evaluate, Outcome, Proposal, best_of
@@ -31,8 +31,8 @@ class Oracle(NamedTuple):
 
     relax: Relax
     evaluate: Evaluate
-    #: Sees the tree after each step, and may stop it.
-    watch: Callable[["Tree"], "Tree"]
+    #: Sees the tree, or the dives, after each step, and may stop them.
+    watch: Callable[[Any], Any]
 
 
 class Budget(NamedTuple):
@@ -184,7 +184,7 @@ def _successors(
 
 def _branch(
     program: ModeProgram, tree: Tree, relaxed: Relaxed, roundings: Rounding, candidates: Candidate
-) -> tuple[Tree, Subproblems]:
+) -> Tree:
     count = (tree.lanes.bound < jnp.inf).sum(dtype=jnp.int32)
     # In a tie the incumbent stays.
     outcome = tree.outcome._replace(incumbent=best_of(candidates)).with_candidate(tree.outcome.incumbent)
@@ -196,27 +196,39 @@ def _branch(
     queue, lost = pushed(tree.queue, merged(jax.tree.map(lambda a: a[:, 1:], nodes)))
     lanes = jax.tree.map(lambda a: a[:, 0], nodes)
     closed = jnp.minimum(tree.closed, jnp.minimum(closed.min(), lost))
-    return _select(program, _terminate(tree._replace(lanes=lanes, queue=queue, closed=closed)))
+    return _terminate(tree._replace(lanes=lanes, queue=queue, closed=closed))
+
+
+def _branch_and_select(program: ModeProgram, tree: Tree, *found: Any) -> tuple[Tree, Subproblems]:
+    return _select(program, _branch(program, tree, *found))
 
 
 _first_selection = quickly_compiled(_select)
 # A tree with one lane is short, and one with many may run for long.
-_FOR_ONE_LANE = quickly_compiled(_round), quickly_compiled(_branch)
-_FOR_MANY_LANES = compiled(_round), compiled(_branch)
+_FOR_ONE_LANE = quickly_compiled(_round), quickly_compiled(_branch_and_select)
+_FOR_MANY_LANES = compiled(_round), compiled(_branch_and_select)
 
 
 def solve(program: ModeProgram, oracle: Oracle, tree: Tree) -> Tree:
     """Goes on until the tree is closed, or its budget ends."""
-    round, branch = _FOR_ONE_LANE if len(tree.lanes.bound) == 1 else _FOR_MANY_LANES
+    round, branch_and_select = _FOR_ONE_LANE if len(tree.lanes.bound) == 1 else _FOR_MANY_LANES
 
-    def step(state: tuple[Tree, Subproblems]) -> tuple[Tree, Subproblems]:
-        tree, nodes = state
+    def examined(tree: Tree, nodes: Subproblems) -> tuple[Relaxed, Rounding, Candidate]:
         results = oracle.relax(nodes)
         relaxed, roundings, proposals = round(
             program, tree.lanes.allowed, nodes.usable, nodes.wanted, results
         )
-        candidates = oracle.evaluate(proposals)
-        tree, nodes = branch(program, tree, relaxed, roundings, candidates)
-        return oracle.watch(tree), nodes
+        return relaxed, roundings, oracle.evaluate(proposals)
 
-    return repeat(lambda state: state[0].is_running, step, _first_selection(program, tree))[0]
+    def step(tree: Tree) -> Tree:
+        tree, nodes = _select(program, tree)
+        return _branch(program, tree, *examined(tree, nodes))
+
+    if not (is_eager() and is_concrete(program, tree)):
+        return long_loop(lambda tree: tree.is_running, step, tree)
+    # Each call from Python takes as long as a small solve, so here a step ends by selecting for the next.
+    tree, nodes = _first_selection(program, tree)
+    while tree.is_running:
+        tree, nodes = branch_and_select(program, tree, *examined(tree, nodes))
+        tree = oracle.watch(tree)
+    return tree

@@ -42,7 +42,7 @@ class Search(Limited):
 
     It prefers a plan that meets the constraints, then one within `tolerance`, then the cheapest, and among
     equals the one with fewest switches. While its plan misses a constraint or is far from the lower bound, it
-    goes on by short runs of branch and bound.
+    goes on by dives and short runs of branch and bound.
 
     Args:
         min_dwell: The least time between switches. The end of the horizon may cut the last mode short.
@@ -53,7 +53,8 @@ class Search(Limited):
         width: The number of paths that each beam search keeps.
         dwell: `Dwell`s, which limit how long single modes of single factors last.
         nodes: The effort of branch and bound, which solves up to about `9 * nodes` relaxed problems, and
-            `16 * nodes` more while there is no feasible plan. With 0 it does not run.
+            `16 * nodes` more while there is no feasible plan. A large problem gets fewer, in
+            proportion. With 0 it does not run.
         time_limit: The seconds after which branch and bound ends, with its best plan so far. Compiling does
             not count. It is refused under `jit` and `vmap`.
     """

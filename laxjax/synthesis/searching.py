@@ -1,6 +1,9 @@
 """Which heuristics and which tree a search uses, and in what order."""
 
+import contextlib
+import enum
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,16 +13,19 @@ from jaxtyping import Array
 from ..analysis.model import hard
 from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled, when
-from ..mip import schedule
+from ..mip import diving, schedule
 from ..mip.cuts import with_cuts
+from ..mip.heuristics.rigid import most_states_moved
 from ..mip.heuristics.table import ModeTable
 from ..mip.incumbent import Candidate, Outcome, Proposal, accept, best_of, is_far
+from ..mip.program import ModeProgram
 from ..mip.settings import OPTIMAL, SCHEDULE
-from ..mip.tree import Oracle
+from ..mip.tree import Oracle, Tree
 from ..relaxation.stage import Stage
+from ..solvers.program import Point
 from .admissible import are_relaxed_optimum
 from .candidates import as_proposals, candidate_count, candidates
-from .dynamic_programming.labels import by_paths, suits_paths
+from .dynamic_programming.labels import by_paths, suits_paths, suits_unbounded_paths
 from .encode import encode, node_solver
 from .evaluator import Evaluator
 from .local.fixed_modes import settled
@@ -31,8 +37,14 @@ from .switching import SwitchLimits
 
 # Dynamic programming follows this many paths for each node of effort; and in a proof of as many nodes, these.
 _PATHS_PER_NODE, _PROOF_PATHS = 8, 8192
-# Where the beam searches are at their best, it takes this effort for each decision to do as well without.
-_NODES_TO_MATCH_BEAMS = 4
+# On a long horizon it follows fewer: so many paths times steps, for each node of effort.
+_PATH_STEPS_PER_NODE = 16_000
+# And so many where no table bounds them.
+_UNBOUNDED_PATH_STEPS_PER_NODE = 80_000
+# Past so many steps times simplices, the beam searches take too long.
+_BEAM_STEPS = 2000
+# With this gap the tree runs only while there is no plan at all.
+_ANY_GAP = 1e9
 
 
 class Effort(NamedTuple):
@@ -83,7 +95,9 @@ def search(
 ) -> Outcome:
     evaluator, first, goes_on = first_outcome(mixture, limits, tolerance)
     if restriction is not None and restriction.branches:
-        return when(goes_on, lambda: _global_search(effort, evaluator, restriction, first), first)
+        tools = _GlobalSearch(effort, evaluator, restriction)
+        route = tools.with_table if suits_paths(restriction) else tools.with_tree
+        return when(goes_on, lambda: route(first), first)
     return when(goes_on, lambda: _local_search(effort, evaluator, restriction, first), first)
 
 
@@ -109,6 +123,11 @@ def _decisions(evaluator: Evaluator) -> float:
     return len(evaluator.mixture.weights) * np.log2(evaluator.mixture.modes.counts).sum()
 
 
+@quickly_compiled
+def _is_unproved(can_be_proved: Array, outcome: Outcome, gap: float) -> Array:
+    return can_be_proved & ~outcome.is_within(gap) & ~outcome.timed_out
+
+
 def _suits_beams(stage: Stage) -> bool:
     """The beam searches choose discrete controls well, unless they must hit a target."""
     return not (
@@ -116,93 +135,146 @@ def _suits_beams(stage: Stage) -> bool:
     )
 
 
-def _beam_width(effort: Effort, evaluator: Evaluator, restriction: Restriction) -> int | None:
-    """None for a problem so small that the beam searches, which take long to compile, would add nothing."""
-    by_table = suits_paths(restriction)
-    counts = evaluator.limits.limits_switches or evaluator.limits.limits_starts
-    # A node's relaxation knows nothing of a tolerance, of such counts, or of a stop other than its own.
-    if evaluator.tolerance is not None or (counts and not by_table) or restriction.stage.model.stop == "best":
-        return effort.width
-    nodes_each = _NODES_TO_MATCH_BEAMS if by_table or _suits_beams(restriction.stage) else 1
-    return effort.width if nodes_each * _decisions(evaluator) > effort.nodes else None
+class _Tool(enum.Enum):
+    """What finds plans beside the tree. Each takes long to compile, so a problem gets one."""
+
+    ROUNDINGS = enum.auto()
+    BEAMS = enum.auto()
+    DIVES = enum.auto()
+    PATHS = enum.auto()
 
 
-@quickly_compiled
-def _is_unproved(can_be_proved: Array, outcome: Outcome, gap: float) -> Array:
-    return can_be_proved & ~outcome.is_within(gap) & ~outcome.timed_out
+class _GlobalSearch(NamedTuple):
+    """Of a problem that can be branched on. Each tool takes an outcome, and returns a better one."""
 
+    effort: Effort
+    evaluator: Evaluator
+    restriction: Restriction
 
-def _global_search(effort: Effort, evaluator: Evaluator, restriction: Restriction, first: Outcome) -> Outcome:
-    width = _beam_width(effort, evaluator, restriction)
-    by_tree = functools.partial(_by_tree, effort, evaluator, restriction, width)
-    if is_continuous(restriction.stage):
-        return by_tree(first)
+    def with_table(self, first: Outcome) -> Outcome:
+        effort, evaluator, restriction = self
 
-    def by_heuristics(outcome: Outcome) -> Outcome:
-        return accept(outcome, candidates(evaluator, width)[1])
+        def by_heuristics(outcome: Outcome) -> Outcome:
+            if evaluator.tolerance is not None:
+                return accept(outcome, candidates(evaluator, effort.width)[1])
+            if is_long:
+                # One dive gives the table a cost to beat.
+                return self.by_dives(*encode(evaluator, restriction.stage), 0, outcome)
+            return accept(outcome, candidates(evaluator, None)[1])
 
-    if not suits_paths(restriction):
-        rounded = by_heuristics(first)
-        gap = min(effort.gap, SCHEDULE.far) if effort.proof_nodes else SCHEDULE.far
-        return when(is_far(rounded, gap), lambda: by_tree(rounded), rounded)
+        def by_tree(outcome: Outcome) -> Outcome:
+            program, reference = encode(evaluator, restriction.stage)
+            return self.proved(self.with_cuts(program), reference, None, outcome)
 
-    by_table = functools.partial(by_paths, evaluator, restriction, OPTIMAL, _PATHS_PER_NODE * effort.nodes)
-    # Over a short horizon the table mostly proves its plan, and nothing else need compile or run.
-    if _decisions(evaluator) <= effort.nodes:
-        outcome = by_table(first)
-        outcome = when(is_far(outcome, OPTIMAL), functools.partial(by_heuristics, outcome), outcome)
-    else:
-        outcome = by_heuristics(first)
-        outcome = when(is_far(outcome, SCHEDULE.far), functools.partial(by_table, outcome), outcome)
+        is_long = 2 * _decisions(evaluator) > effort.nodes
+        paths = effort.nodes * min(_PATHS_PER_NODE, max(_PATH_STEPS_PER_NODE // restriction.stage.steps, 1))
+        by_table = functools.partial(by_paths, evaluator, restriction, OPTIMAL, paths)
+        # Over a short horizon the table mostly proves its plan, and nothing else need compile or run.
+        first_tool, second_tool = (by_heuristics, by_table) if is_long else (by_table, by_heuristics)
+        outcome = first_tool(first)
+        is_open = is_far(outcome, SCHEDULE.far if is_long else OPTIMAL)
+        outcome = when(is_open, functools.partial(second_tool, outcome), outcome)
 
-    provers = [functools.partial(by_tree, searches=False)] if effort.proof_nodes else []
-    if effort.proof_nodes >= _PROOF_PATHS:
-        provers.insert(0, functools.partial(by_paths, evaluator, restriction, effort.gap, _PROOF_PATHS))
-    for prove in provers:
-        is_unproved = _is_unproved(evaluator.mixture.bounds_plans, outcome, effort.gap)
-        outcome = when(is_unproved, functools.partial(prove, outcome), outcome)
-    return outcome
+        provers = [by_tree] if effort.proof_nodes else []
+        if effort.proof_nodes >= _PROOF_PATHS:
+            provers.insert(0, functools.partial(by_paths, evaluator, restriction, effort.gap, _PROOF_PATHS))
+        for prove in provers:
+            outcome = when(self.is_unproved(outcome), functools.partial(prove, outcome), outcome)
+        return outcome
+
+    def with_tree(self, first: Outcome) -> Outcome:
+        effort, evaluator, restriction = self
+        program, reference = encode(evaluator, restriction.stage)
+        share = schedule.affordable_share(program)
+        tool, nodes = self.first_tool(program, is_dear=share < 1), effort.nodes
+        if tool in (_Tool.DIVES, _Tool.PATHS):
+            nodes = max(int(share * nodes), 1)
+        by_tree = functools.partial(self.by_tree, program, reference, tool, nodes)
+
+        if tool is _Tool.PATHS:
+            paths = effort.nodes * max(_UNBOUNDED_PATH_STEPS_PER_NODE // restriction.stage.steps, 1)
+            outcome = accept(first, candidates(evaluator, None)[1])
+            outcome, gap = by_paths(evaluator, restriction, OPTIMAL, paths, outcome), _ANY_GAP
+        elif tool is _Tool.DIVES and (share < 1 or not program.is_continuous):
+            outcome = self.by_dives(program, reference, effort.nodes, first)
+            gap = _ANY_GAP if share < 1 else SCHEDULE.far
+            by_tree = functools.partial(self.by_tree, program, reference, _Tool.ROUNDINGS, nodes)
+        elif program.is_continuous:
+            # The tree's first run often proves its plan, and then the tool need not compile.
+            return by_tree(first)
+        else:
+            outcome, gap = accept(first, candidates(evaluator, self.width_of(tool))[1]), SCHEDULE.far
+        gap = min(effort.gap, SCHEDULE.far) if effort.proof_nodes else gap
+        return when(is_far(outcome, gap), functools.partial(by_tree, outcome), outcome)
+
+    def first_tool(self, program: ModeProgram, is_dear: bool) -> _Tool:
+        effort, evaluator, restriction = self
+        stage, modes, limits = restriction.stage, evaluator.mixture.modes, evaluator.limits
+        length = _decisions(evaluator) / effort.nodes
+        if length > 1 / 2 and evaluator.tolerance is None and suits_unbounded_paths(restriction, modes):
+            return _Tool.PATHS
+        # A node's relaxation knows nothing of a tolerance, of counted switches, or of another stop.
+        if evaluator.tolerance is not None or limits.limits_switches or stage.model.stop == "best":
+            return _Tool.BEAMS
+
+        # A dive rounds a simplex well if that moves few states. The weights of kinks' choices tell it little.
+        has_small_devices = most_states_moved(program.relaxation) <= 2
+        is_beams_best = (
+            _suits_beams(stage) and not has_small_devices and stage.steps * modes.groups <= _BEAM_STEPS
+        )
+        if program.is_quadratic and not is_beams_best and (is_dear or (length > 1 and not modes.choices)):
+            return _Tool.DIVES
+        # Where the beam searches are at their best, it takes four nodes for each decision to do as well.
+        is_long = length > (1 / 4 if _suits_beams(stage) else 1)
+        return _Tool.BEAMS if is_long or limits.limits_starts else _Tool.ROUNDINGS
+
+    def width_of(self, tool: _Tool) -> int | None:
+        return self.effort.width if tool is _Tool.BEAMS else None
+
+    @contextlib.contextmanager
+    def oracle(self, program: ModeProgram, reference: Point, is_proof: bool = False) -> Iterator[Oracle]:
+        with watching(self.effort.shows_progress, self.effort.deadline, is_proof) as watch:
+            yield Oracle(node_solver(self.restriction, program, reference), self.evaluator.evaluate, watch)
+
+    def with_cuts(self, program: ModeProgram) -> ModeProgram:
+        return program if program.limits.dwells is None else _with_cuts(program, self.restriction.holds[1:])
+
+    def is_unproved(self, outcome: Outcome) -> Array:
+        return _is_unproved(self.evaluator.mixture.bounds_plans, outcome, self.effort.gap)
+
+    def by_dives(self, program: ModeProgram, reference: Point, nodes: int, outcome: Outcome) -> Outcome:
+        # Under limits sum-up is a beam search, which takes longer than the dives and does worse.
+        if not program.limits.restrictive:
+            outcome = accept(outcome, candidates(self.evaluator, None)[1])
+        with self.oracle(program, reference) as oracle:
+            return diving.search(program, oracle, outcome, nodes)
+
+    def by_tree(
+        self, program: ModeProgram, reference: Point, tool: _Tool, nodes: int, outcome: Outcome
+    ) -> Outcome:
+        """The runs of a search, and then the proof. With continuous controls the `tool` follows one."""
+        tightened, width = self.with_cuts(program), self.width_of(tool)
+
+        def by_tool(outcome: Outcome, is_far: Array) -> tuple[Outcome, Candidate]:
+            if tool is _Tool.DIVES:
+                by_dives = functools.partial(self.by_dives, program, reference, nodes, outcome)
+                outcome = when(is_far, by_dives, outcome)
+            return outcome, candidates(self.evaluator, width, is_far)[1]
+
+        count, is_brief = candidate_count(width), width is not None and _suits_beams(self.restriction.stage)
+        heuristics = schedule.Heuristics(by_tool, count) if program.is_continuous else None
+        runs = schedule.runs_for(program, nodes, 0 if width is None else count, is_brief)
+        with self.oracle(tightened, reference) as oracle:
+            places = SCHEDULE.places_per_node * nodes
+            main = schedule.search(tightened, oracle, outcome, runs, heuristics, places, self.effort.gap)
+        if not self.effort.proof_nodes:
+            return main.outcome
+        prove = functools.partial(self.proved, tightened, reference, main, main.outcome)
+        return when(self.is_unproved(main.outcome), prove, main.outcome)
+
+    def proved(self, program: ModeProgram, reference: Point, main: Tree | None, outcome: Outcome) -> Outcome:
+        with self.oracle(program, reference, is_proof=True) as oracle:
+            return schedule.prove(program, oracle, outcome, main, self.effort.gap, self.effort.proof_nodes)
 
 
 _with_cuts = quickly_compiled(with_cuts, static=["holds"])
-
-
-def _by_tree(
-    effort: Effort,
-    evaluator: Evaluator,
-    restriction: Restriction,
-    width: int | None,
-    outcome: Outcome,
-    searches: bool = True,
-) -> Outcome:
-    """The runs of a search, if it `searches`, and then the proof."""
-    program, reference = encode(evaluator, restriction.stage)
-    if program.limits.dwells is not None:
-        program = _with_cuts(program, restriction.holds[1:])
-    relax, main = node_solver(restriction, program, reference), None
-
-    if searches:
-        count = candidate_count(width)
-        heuristics = schedule.Heuristics(lambda is_far: candidates(evaluator, width, is_far)[1], count)
-        is_brief = width is not None and _suits_beams(restriction.stage)
-        runs = schedule.runs_for(program, effort.nodes, 0 if width is None else count, is_brief)
-        with watching("Search", effort.shows_progress, effort.deadline, is_whole=False) as watch:
-            main = schedule.search(
-                program,
-                Oracle(relax, evaluator.evaluate, watch),
-                outcome,
-                runs,
-                heuristics if program.is_continuous else None,
-                places=SCHEDULE.places_per_node * effort.nodes,
-                gap=effort.gap,
-            )
-        outcome = main.outcome
-    if not effort.proof_nodes:
-        return outcome
-
-    def proved() -> Outcome:
-        with watching("Exact", effort.shows_progress, effort.deadline, is_whole=True) as watch:
-            oracle = Oracle(relax, evaluator.evaluate, watch)
-            return schedule.prove(program, oracle, outcome, main, effort.gap, effort.proof_nodes)
-
-    return when(_is_unproved(evaluator.mixture.bounds_plans, outcome, effort.gap), proved, outcome)

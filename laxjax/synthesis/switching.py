@@ -74,15 +74,11 @@ class SwitchLimits(eqx.Module):
             as_dwells(dwell),
         )
 
-    @property
-    def limits_switches(self) -> bool:
-        return self.min_dwell is not None or self.max_switches is not None
-
     def check(self, controls: Set) -> None:
         for item in self.dwell:
             item.located(controls)
         require(
-            bool(controls.mode_counts) or not self.limits_switches,
+            bool(controls.mode_counts) or (self.min_dwell is None and self.max_switches is None),
             "`min_dwell` and `max_switches` limit changes of discrete mode, and `controls` has none. "
             "Drop them, or use Finite or Union.",
         )
@@ -128,12 +124,14 @@ class SwitchLimits(eqx.Module):
         dwells = runs = None
         if self.dwell:
             located = [item.located(modes.stated.controls) for item in self.dwell]
+            groups = [modes.simplices[index] for index, _ in located]
             dwells = Dwells(
-                groups=jnp.array([modes.simplices[index] for index, _ in located]),
+                groups=jnp.array(groups),
                 covered=jnp.asarray(np.stack([own[modes.of_factor(index)] for index, own in located])),
                 at_least=jnp.stack([item.at_least for item in self.dwell]) - rounding,
                 at_most=jnp.stack([item.at_most for item in self.dwell]) + rounding,
                 max_starts=self._max_starts(),
+                per_simplex=max(map(groups.count, groups)),
             )
             # A run of unknown age is old enough to end, and for `at_most` is as young as it can be.
             is_unknown = jnp.isinf(self.dwell_ages)

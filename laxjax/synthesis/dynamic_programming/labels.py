@@ -2,10 +2,11 @@
 
 A path goes if it breaks a constraint, if its bound passes the cutoff, or if a cheaper one has the same state
 and the same commitments. If too many are left, those with the highest bounds go, and the least of these
-bounds is all that is proved.
+bounds is all that is proved. With no table of bounds, the relaxed costates rank the paths, and prove nothing.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,8 +21,9 @@ from ...mip.incumbent import Outcome, accept
 from ...mip.limits import History
 from ..candidates import as_proposals
 from ..evaluator import Evaluator
+from ..modes import Modes
 from ..restriction import Restriction, is_continuous
-from .steps import Steps
+from .steps import Steps, stated_counts
 from .value_table import ValueTable, value_table
 
 _MOST_MODES, _MOST_LOCKS = 32, 32
@@ -34,22 +36,37 @@ def suits_paths(restriction: Restriction) -> bool:
     return plain and stage.model.kinks is None and len(stage.x0) <= 2 and groups == 1 and size <= _MOST_MODES
 
 
+def suits_unbounded_paths(restriction: Restriction, modes: Modes) -> bool:
+    """Choices of kinks leave the relaxation a poor guide, and cost a simulation nothing."""
+    stage = restriction.stage
+    plain = stage.model.stop == "end" and not is_continuous(stage)
+    return plain and modes.choices > 0 and math.prod(stated_counts(modes)) <= _MOST_MODES
+
+
 class _Label(NamedTuple):
     x: Float[Array, " n"]
     #: `+inf` for an empty place.
     cost: Float[Array, ""]
     history: History
+    #: The row of `Steps.modes` on the last step.
+    last: Array
 
 
-def _child(steps: Steps, table: ValueTable, k: Array, label: _Label, mode: Array, change: Array) -> tuple:
+def _child(
+    steps: Steps, table: ValueTable | None, k: Array, label: _Label, mode: Array, change: Array
+) -> tuple:
     """The longer path, its bound, and what it must share with another to be compared with it."""
     following, cost, miss = steps.figures(k, label.x, steps.controls[mode])
-    history, allowed = steps.limits.decide(label.history, k, 0, mode)
-    cost = label.cost + cost + change
-    cost = jnp.where(allowed & (miss == 0) & ~jnp.isnan(cost), cost, jnp.inf)
-    bound = jnp.where(
-        jnp.isposinf(cost), jnp.inf, cost + table.bound(k, mode, steps.lock(history, k), following)
+    history, broken = steps.limits.step(
+        label.history, k, steps.modes[mode], jnp.ones(steps.modes.shape[1], bool)
     )
+    cost = label.cost + cost + change
+    cost = jnp.where((broken == 0) & (miss == 0) & ~jnp.isnan(cost), cost, jnp.inf)
+    if table is None:
+        to_go = jnp.where(k + 1 < steps.count, steps.mixture.costates[k + 1] @ following, 0)
+    else:
+        to_go = table.bound(k, mode, steps.lock(history, k), following)
+    bound = jnp.where(jnp.isposinf(cost), jnp.inf, cost + to_go)
 
     limits, outlook = steps.limits, steps.limits.outlook(history, k)
     matters = limits.restrictive or steps.model.changes is not None
@@ -59,7 +76,7 @@ def _child(steps: Steps, table: ValueTable, k: Array, label: _Label, mode: Array
     key = jnp.concatenate([place, jnp.stack(counts), outlook.run_ends.ravel(), outlook.spent]).astype(
         cost.dtype
     )
-    return _Label(following, cost, history), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key
+    return _Label(following, cost, history, mode), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key
 
 
 def _undominated(costs: Array, keys: Array) -> Array:
@@ -69,10 +86,14 @@ def _undominated(costs: Array, keys: Array) -> Array:
 
 
 @functools.partial(compiled, static=["locks", "paths"])
-def _cheapest_path(evaluator: Evaluator, outcome: Outcome, gap: float, locks: int, paths: int) -> tuple:
-    """It, twice, as the evaluator takes two; and the outcome with the bound."""
-    steps, cutoff = Steps(evaluator), outcome.cutoff(gap)
-    table, count = value_table(steps, locks, paths), len(steps.modes)
+def _cheapest_path(
+    evaluator: Evaluator, outcome: Outcome, gap: float, locks: int | None, paths: int
+) -> tuple:
+    """It, twice, as the evaluator takes two; and the outcome with the bound. A table needs `locks`."""
+    steps, cutoff, table = Steps(evaluator), jnp.full_like(outcome.dual_bound, jnp.inf), None
+    if locks is not None:
+        cutoff, table = outcome.cutoff(gap), value_table(steps, locks, paths)
+    count = len(steps.modes)
     width = max(paths // count, 1)
 
     def extend(carry: tuple[_Label, Array], k: Array) -> tuple[tuple[_Label, Array], Array]:
@@ -80,7 +101,7 @@ def _cheapest_path(evaluator: Evaluator, outcome: Outcome, gap: float, locks: in
 
         def children(label: _Label) -> tuple:
             return jax.vmap(lambda *own: _child(steps, table, k, label, *own))(
-                steps.modes, changes[label.history.mode[0]]
+                jnp.arange(count, dtype=jnp.int32), changes[label.last]
             )
 
         labels, bounds, keys = jax.tree.map(
@@ -95,7 +116,7 @@ def _cheapest_path(evaluator: Evaluator, outcome: Outcome, gap: float, locks: in
         return (labels._replace(cost=jnp.where(goes_on, labels.cost, jnp.inf)), closed), kept
 
     x0 = evaluator.mixture.x0
-    first = _Label(x0, steps.arrival(jnp.int32(0), x0)[0], steps.limits.first)
+    first = _Label(x0, steps.arrival(jnp.int32(0), x0)[0], steps.limits.first, jnp.int32(0))
     labels = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), first)
     labels = labels._replace(cost=jnp.where(np.arange(width) == 0, labels.cost, jnp.inf))
     (labels, closed), records = lax.scan(
@@ -105,13 +126,14 @@ def _cheapest_path(evaluator: Evaluator, outcome: Outcome, gap: float, locks: in
     last = labels.cost.argmin().astype(jnp.int32)
     sequence = lax.scan(lambda place, kept: jnp.divmod(kept[place], count), last, records, reverse=True)[1]
     bound = jnp.minimum(closed, labels.cost[last]) - outcome.resolution / 2
-    return as_proposals(evaluator, jnp.stack([steps.controls[sequence]] * 2)), outcome.with_bound(bound)
+    proposals = as_proposals(evaluator, jnp.stack([steps.controls[sequence]] * 2))
+    return proposals, outcome if table is None else outcome.with_bound(bound)
 
 
 def by_paths(
     evaluator: Evaluator, restriction: Restriction, gap: float, paths: int, outcome: Outcome
 ) -> Outcome:
     """A step has at most so many `paths`, once each has branched into every mode."""
-    locks = min(max(restriction.holds), _MOST_LOCKS)
+    locks = min(max(restriction.holds), _MOST_LOCKS) if suits_paths(restriction) else None
     proposals, outcome = _cheapest_path(evaluator, outcome, gap, locks, paths)
     return accept(outcome, evaluator.evaluate(proposals))

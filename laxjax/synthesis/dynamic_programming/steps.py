@@ -1,14 +1,16 @@
-"""What one step of one mode does, for a problem whose single simplex is discrete."""
+"""What one step of one mode does, for a problem whose controls are discrete."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...mip.limits import History
 from ...simulation.step import arrival, change_terms, step_terms
 from ..evaluator import Evaluator
+from ..modes import Modes
 
 
 class Figures(NamedTuple):
@@ -21,15 +23,20 @@ class Figures(NamedTuple):
     miss: Float[Array, ""]
 
 
+def stated_counts(modes: Modes) -> list[int]:
+    """The modes of each simplex, with one for a choice of a kink."""
+    return [*modes.counts[: modes.groups - modes.choices].tolist(), *[1] * modes.choices]
+
+
 class Steps:
     def __init__(self, evaluator: Evaluator):
         self.mixture = mixture = evaluator.mixture
         self.model = mixture.model
         self.limits = evaluator.limits
         self.count = len(mixture.weights)
-        self.modes = jnp.arange(mixture.modes.counts[0], dtype=jnp.int32)
-        in_modes = jax.vmap(mixture.modes.project, (None, 0))
-        self.controls = in_modes(mixture.vertices[0, 0], self.modes[:, None])
+        #: Every mode of the whole control. The choices of kinks play no part in a simulation.
+        self.modes = jnp.array(list(np.ndindex(*stated_counts(mixture.modes))), jnp.int32)
+        self.controls = jax.vmap(mixture.modes.project, (None, 0))(mixture.vertices[0, 0], self.modes)
         longest = self.model.scheme.length(mixture.lengths).max()
         extent = jnp.ptp(mixture.states, 0) + longest * mixture.largest_rates.max(0)
         #: How far each state moves along the relaxed trajectory, and in a step.

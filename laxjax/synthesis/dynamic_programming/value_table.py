@@ -92,7 +92,7 @@ def _through_mode(steps: Steps, grid: Grid, costates: Array, k: Array, u: Array,
 
 
 def value_table(steps: Steps, locks: int, cells: int) -> ValueTable:
-    grid, modes = _grid(steps, locks, cells), steps.modes
+    grid, modes = _grid(steps, locks, cells), steps.modes[:, 0]
     # The last step's cost holds the final one.
     costates = steps.mixture.costates.at[-1].set(0)
 
