@@ -36,6 +36,9 @@ from ..solvers.termination.optimality import (
 )
 
 _REFINEMENTS = 4
+# The unit of price is this share of a simplex's mean spread of prices, plus this many times what the solver
+# left of its complementarity. It is at least this share of the program's own.
+_OF_SPREAD, _OF_SLACKNESS, _LEAST_UNIT = 0.1, 1e5, 1e-4
 # The weight of the proximal term, as powers of the rounding unit, in the order tried. The later ones serve
 # where flat directions have picked up a slight curvature, of either sign, from the solution's own error.
 _PROXIMITY_POWERS = (0.6, 0.4, 0.25)
@@ -48,6 +51,17 @@ class Active(NamedTuple):
     rows: tuple[Array, ...]
     #: The cones that the solution is on the side of; None for other rows.
     sides: tuple[Array | None, ...]
+
+
+def _price_unit(scales: Scales, weights: Array, excess: Array) -> Array:
+    """What the weights' excess prices are measured in.
+
+    The program's own curvature can be thousands of times the prices at the solution. Against it, a vertex
+    that is only a little dearer than the best would seem to be in use.
+    """
+    usual = _OF_SPREAD * largest(excess, 2) + _OF_SLACKNESS * total(weights * excess, 2)
+    own = scales.damping.weights
+    return jnp.clip(total(usual, 0)[None, :, None] / len(usual), _LEAST_UNIT * own, own)
 
 
 def _classify(program: QuadraticProgram, point: Point) -> Active:
@@ -71,7 +85,8 @@ def _classify(program: QuadraticProgram, point: Point) -> Active:
         first = (jnp.arange(block.cone.size) == 0)[None, None, :, None]
         rows.append((apex[:, :, None] | (side[:, :, None] & first)).reshape(balance.shape))
         sides.append(side)
-    balance = point.weights - excess_prices(found.prices) / scales.damping.weights
+    excess = excess_prices(found.prices)
+    balance = point.weights - excess / _price_unit(scales, point.weights, excess)
     return Active((balance > 0) | (balance >= largest(balance, -2)[..., None, :]), tuple(rows), tuple(sides))
 
 
