@@ -4,6 +4,8 @@ A family fixes the shapes, so that its problems share one compilation. Each prob
 where Clarabel solves it; laxjax gets it in random units.
 """
 
+import itertools
+import math
 import warnings
 from typing import NamedTuple
 
@@ -30,6 +32,8 @@ class Family(NamedTuple):
     sparse: bool = False
     #: Ends on equalities that laxjax can see to be such, though the target is traced.
     equalities: bool = False
+    #: Makes the modes a product of two scalar controls, each with the root of their number.
+    levels: bool = False
 
 
 class Answer(NamedTuple):
@@ -109,6 +113,10 @@ def draw(family: Family, seed: int, spread: float = 4.0) -> Data:
         d |= {name: d[name] * mask for name, mask in _patterns(family).items()}
     if rng.random() < 0.25:
         d["points"][-1] = d["points"][0]
+    if family.levels:
+        # The first point and the last may be the same.
+        own = np.roll(d["points"], 1, axis=0)[: math.isqrt(modes)]
+        d["points"] = np.array(list(itertools.product(*own.T)))
     weights = rng.dirichlet(np.full(modes, rng.choice([0.05, 1.0])), 3)[np.arange(steps) * 3 // steps]
     path = [d["x0"]]
     for t, dt, w in zip(d["times"], np.diff(d["times"]), weights, strict=False):
@@ -169,6 +177,9 @@ def problem_of(family: Family, d: Data) -> lj.Problem:
     if family.equalities:
         ending = lj.Constraint(lambda t, x, p: matrix("D") @ (x / units) - d["end_lower"], lj.Box(0, 0))
     modes = lj.Finite(d["points"])
+    if family.levels:
+        count = math.isqrt(family.modes)
+        modes = lj.Product(lj.Finite(d["points"][::count, 0]), lj.Finite(d["points"][:count, 1]))
     return lj.Problem(
         dynamics=dynamics,
         controls=lj.Product(modes, lj.Box(-1, 1)) if family.direct else modes,

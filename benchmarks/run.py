@@ -11,6 +11,7 @@ from harness.page import DOCS, Run, replace_section
 
 DEFAULT = [
     "throughput",
+    "shared",
     "latency",
     "first_order",
     "first_answer",

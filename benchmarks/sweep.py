@@ -37,6 +37,11 @@ def main() -> int:
     parser.add_argument(
         "--as-accelerator", action="store_true", help="on a CPU, run the program that other devices get"
     )
+    parser.add_argument(
+        "--across-starts",
+        action="store_true",
+        help="solve the values' and derivatives' problems in batches that share factors",
+    )
     args = parser.parse_args()
     known = [name for part in args.only for name in PARTS[part].FAMILIES]
     if unknown := set(args.families or ()) - set(known):
@@ -56,6 +61,8 @@ def main() -> int:
         names = [name for name in part.FAMILIES if name in (args.families or known)]
         seeds = range(args.seed, args.seed + (args.count or part.COUNT))
         options = {} if part in (values, features, published) else {"twins": not args.no_twins}
+        if part in (values, derivatives):
+            options["across_starts"] = args.across_starts
         if names:
             wrong += part.run(names, seeds, **options)
     print(f"\n{wrong} wrong")

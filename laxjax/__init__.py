@@ -9,7 +9,7 @@ from .closed_loop import Controller
 from .problem import RK4, Constraint, Discrete, Euler, Norm, PerStep, Problem, Radau
 from .problem.simulation import Trajectory, simulate
 from .sets import Ball, Box, Cone, Finite, Polytope, Product, Sphere, Union, delta_net
-from .solvers.admm import ADMM
+from .solvers.admm import ADMM, InteriorPoint
 from .solvers.gradient import ProjectedGradient
 from .solvers.status import Status
 from .solving.diagnosis import find_misses
@@ -37,6 +37,7 @@ __all__ = [
     "Finite",
     "Guess",
     "Highs",
+    "InteriorPoint",
     "Nearest",
     "Norm",
     "PerStep",

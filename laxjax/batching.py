@@ -18,7 +18,7 @@ from .problem import Problem
 from .problem.precision import lost_to_rounding
 from .problem.tables import as_array
 from .solvers.solver import Solver
-from .solving.entry import DEFAULT_SOLVER, prepare, report
+from .solving.entry import prepare, report
 from .solving.pipeline import solution_of
 from .solving.request import Request
 from .solving.solution import Solution
@@ -40,7 +40,7 @@ def solve_batch(
     progress: bool = False,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
-    solver: Solver = DEFAULT_SOLVER,
+    solver: Solver | None = None,
     warm_start: Solution | None = None,
     guess: Guess | None = None,
     smoothing: Any = 0.0,

@@ -29,7 +29,8 @@ def broken_calls(old, new):
             faults.append(f"{name} is passed in another way")
         if "POSITIONAL" in kind and positions[name] != index:
             faults.append(f"{name} has moved")
-        if default not in ("required", new_default):
+        # A default that was no literal may have become None, which stands for it.
+        if default not in ("required", new_default) and (default, new_default) != ("optional", "None"):
             faults.append(f"{name} has another default")
     known = {name for name, _, _ in old}
     added = [entry for entry in new if entry[0] not in known and not entry[1].startswith("VAR")]

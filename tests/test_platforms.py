@@ -25,7 +25,7 @@ def test_one_wide_batch_without_kernels_gives_the_same_results(monkeypatch):
     tiled = jax.jit(lambda x0s: values_and_states(x0s)).lower(X0S)
     assert "xla_cpu_small_call" in tiled.as_text()
     monkeypatch.setattr(tiles, "fusing", lambda _: contextlib.nullcontext())
-    monkeypatch.setattr(tiles, "_width", lambda count, size: count)
+    monkeypatch.setattr(tiles, "tile_width", lambda count, size: count)
     jax.clear_caches()
     plain = jax.jit(lambda x0s: values_and_states(x0s)).lower(X0S)
     assert "xla_cpu_small_call" not in plain.as_text()

@@ -9,6 +9,7 @@ SLOW = (
     *(f"test_{name}.py" for name in ("refinement", "sweep", "synthesis_sets", "trusted_derivatives")),
     "test_user_functions.py",
     "test_many_states.py",
+    "test_shared_factors.py",
     "test_external.py",
     "test_dives.py",
     "test_compiled_size.py",

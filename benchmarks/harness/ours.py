@@ -16,6 +16,9 @@ from .compiled import time_batch
 from .processes import all_cores, peak_memory
 from .timing import Timing, best_time, timed
 
+# The section `shared` has the route that shares its factors.
+_SOLVER = lj.InteriorPoint()
+
 
 def _chain(case: Case) -> lj.Problem:
     model = model_of(case)
@@ -55,7 +58,7 @@ def problem_of(case: Case) -> lj.Problem:
 
 
 def vmapped(case: Case, count: int) -> Timing:
-    return time_batch(lambda x0: lj.value(problem_of(case), x0), case.states(count))
+    return time_batch(lambda x0: lj.value(problem_of(case), x0, solver=_SOLVER), case.states(count))
 
 
 def sharded(case: Case, count: int) -> Timing:
@@ -65,7 +68,7 @@ def sharded(case: Case, count: int) -> Timing:
     problem, x0s = problem_of(case), case.states(count)
 
     def run(x0s: np.ndarray) -> np.ndarray:
-        return np.asarray(lj.solve_batch(problem, x0s, keep=["value"]).value)
+        return np.asarray(lj.solve_batch(problem, x0s, keep=["value"], solver=_SOLVER).value)
 
     with all_cores():
         setup = timed(lambda: run(x0s[:1]))[1]

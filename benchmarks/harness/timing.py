@@ -22,9 +22,9 @@ class Timing(NamedTuple):
     buffers: int = 0
 
 
-def timed(call: Callable[[], T]) -> tuple[T, float]:
-    start = time.perf_counter()
-    return call(), time.perf_counter() - start
+def timed(call: Callable[[], T], clock: Callable[[], float] = time.perf_counter) -> tuple[T, float]:
+    start = clock()
+    return call(), clock() - start
 
 
 def best_time(call: Callable[[], T], repeats: int = 5, budget: float = 1.5) -> tuple[T, float]:
@@ -36,9 +36,11 @@ def best_time(call: Callable[[], T], repeats: int = 5, budget: float = 1.5) -> t
     return result, min(times)
 
 
-def in_turns(calls: Sequence[Callable[[], object]], rounds: int) -> np.ndarray:
+def in_turns(
+    calls: Sequence[Callable[[], object]], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> np.ndarray:
     """The least time of each call. They take turns, so that the machine's drift reaches them all."""
-    return np.min([[timed(call)[1] for call in calls] for _ in range(rounds)], axis=0)
+    return np.min([[timed(call, clock)[1] for call in calls] for _ in range(rounds)], axis=0)
 
 
 def errors(values: np.ndarray, reference: np.ndarray) -> np.ndarray:

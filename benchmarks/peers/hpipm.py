@@ -110,7 +110,7 @@ def build(program: Program, count: int, variant: str, tol: float) -> Solve:
 
     mode, barrier, *flags = variant.split()
     _call("ipm_arg_set_default", _MODES[mode], options)
-    residuals = dict.fromkeys(("tol_stat", "tol_eq", "tol_ineq"), 1e-6)
+    residuals = dict.fromkeys(("tol_stat", "tol_eq", "tol_ineq"), max(tol, 1e-6))
     for name, value in {"mu0": float(barrier), "tol_comp": tol, **residuals}.items():
         _call("ipm_arg_set", name, np.array(value), options)
     switches = {"ric_alg": "sqrt" in flags, "split_step": "joint" not in flags, "comp_res_exit": 1}

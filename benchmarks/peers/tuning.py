@@ -7,6 +7,7 @@ tight, and the number of `STATES` that it is timed on.
 import functools
 import importlib
 import os
+import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from types import ModuleType
@@ -40,16 +41,24 @@ def linear_algebra(peer: str) -> str:
 
 
 def tuned(
-    peer: str, case: Case, reference: np.ndarray, accuracy: float = ACCURACY
+    peer: str,
+    case: Case,
+    reference: np.ndarray,
+    accuracy: float = ACCURACY,
+    looser: float = 1,
+    only: str = "",
 ) -> tuple[Timing, Settings]:
-    """The fastest settings that reach the accuracy or, if none does, the most accurate."""
+    """The fastest settings that reach the accuracy or, if none does, the most accurate.
+
+    Its tolerances are tried at `looser` times their size, and `only` names the one variant to try.
+    """
     module, program = _module(peer), Program(case)
     count = min(len(reference), max(module.STATES * 100 // max(case.steps, 100), 2))
     x0s, trials = case.states(count), []
-    for variant in module.VARIANTS:
-        for tol in module.TOLERANCES:
+    for variant in [only] if only else module.VARIANTS:
+        for tol in (looser * tol for tol in module.TOLERANCES):
             solve, setup = timed(functools.partial(module.build, program, count, variant, tol))
-            values, seconds = timed(functools.partial(solve, x0s))
+            values, seconds = timed(functools.partial(solve, x0s), time.process_time)
             error = max(errors(values, reference).max(), accuracy)
             if error == accuracy and seconds < 0.2:
                 # One disturbed run should not rule out the best variant.
@@ -62,6 +71,10 @@ def tuned(
     if seconds < 1.5:
         seconds = min(seconds, best_time(lambda: solve(x0s))[1])
     return Timing(setup, seconds / count, values, peak_memory()), settings
+
+
+def built(peer: str, case: Case, count: int, settings: Settings) -> Solve:
+    return _solver(peer, case, count, settings)[0]
 
 
 def tightened(peer: str, case: Case, reference: np.ndarray, settings: Settings) -> Settings:

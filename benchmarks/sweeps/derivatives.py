@@ -64,10 +64,10 @@ def moved(d: Data, directions: Data, amounts) -> Data:
     return d | {key: d[key] + amounts[index] * directions[key] for index, key in enumerate(INPUTS)}
 
 
-def differentiate(family: Family, d: Data, directions: Data) -> Result:
+def differentiate(family: Family, solve: Callable, d: Data, directions: Data) -> Result:
     def outputs(amounts):
         there = moved(d, directions, amounts)
-        solution = lj.solve(family.problem(there), there["x0"], there["params"])
+        solution = solve(family.problem(there), there["x0"], there["params"])
         return jnp.append(solution.value, solution.states), (
             solution.ok,
             solution.is_global,
@@ -138,7 +138,7 @@ def entries() -> Iterator[tuple[str, tuple]]:
         yield f"{output} in {key}", (rows, column)
 
 
-def judge(name: str, seeds: range, twins: bool) -> Iterator[Outcome]:
+def judge(name: str, seeds: range, twins: bool, solve: Callable) -> Iterator[Outcome]:
     family = FAMILIES[name]
     problems, directions = zip(*(draw(name, seed) for seed in seeds), strict=True)
     reference = family.reference(problems[0])
@@ -146,7 +146,9 @@ def judge(name: str, seeds: range, twins: bool) -> Iterator[Outcome]:
 
     def results_of(repeat, count=None):
         with jax.enable_x64(family.x64):
-            return repeat(functools.partial(differentiate, family), problems[:count], directions[:count])
+            return repeat(
+                functools.partial(differentiate, family, solve), problems[:count], directions[:count]
+            )
 
     results = results_of(runs.singly)
     for (seed, result, answer), (subject, entry) in itertools.product(
@@ -173,9 +175,10 @@ def judge(name: str, seeds: range, twins: bool) -> Iterator[Outcome]:
                 )
 
 
-def run(names: list[str], seeds: range, twins: bool = True) -> int:
+def run(names: list[str], seeds: range, twins: bool = True, across_starts: bool = False) -> int:
+    solve, twins = (runs.solve_across_starts, False) if across_starts else (lj.solve, twins)
     outcomes = report.collect(
-        names, functools.partial(judge, seeds=seeds, twins=twins), good={"right", "same"}
+        names, functools.partial(judge, seeds=seeds, twins=twins, solve=solve), good={"right", "same"}
     )
     derivatives = [outcome for outcome in outcomes if not outcome.twin]
     report.print_table(derivatives, "family", VERDICTS, "Derivatives", errors=True)

@@ -67,6 +67,8 @@ class ControlStructure:
     choices: int = 0
     #: The vertices of the largest of the other simplices, unless it is refined.
     largest: int = 1
+    #: If the factors with vertices are independent, and each moves the state along a line, their counts.
+    lines: tuple[int, ...] = ()
 
     def having(self, *roles: Role) -> tuple[int, ...]:
         return tuple(index for index, role in enumerate(self.roles) if role in roles)
@@ -268,6 +270,17 @@ def _is_affine_in_modes(
     )
 
 
+def _act_along_lines(examiner: _Examiner, groups: Sequence[Sequence[int]], counts: Sequence[int]) -> bool:
+    components = _components(examiner.model.controls)
+    if any(len(group) != 1 for group in groups):
+        return False
+    several = [components[group[0]] for group, count in zip(groups, counts, strict=True) if count > 2]
+    if any(len(own) > 1 for own in several):
+        return False
+    mask = varying(examiner.n, examiner.m, u=[own[0] for own in several])
+    return not several or analyse(examiner.model.dynamics, mask).degree <= 1
+
+
 def _components(controls: Set) -> tuple[tuple[int, ...], ...]:
     sizes = [part.dim for part in factors(controls)]
     return tuple(
@@ -326,6 +339,7 @@ def classify(
     coupled = _couple_with_state([item.fn for item in model.mixed_constraints], model, n) or (
         math.prod(counts) > _COUPLED_VERTICES and _couple_with_state(flow, model, n)
     )
+    lines = tuple(counts) if _act_along_lines(examiner, groups, counts) else ()
     # Beside the choices of kinks, every simplex would be as large as the joint one.
     if groups and small and not coupled and model.kinks is None:
         groups = [tuple(sorted(j for group in groups for j in group))]
@@ -350,5 +364,6 @@ def classify(
         piecewise=tuple(piecewise),
         choices=len(options),
         largest=max(counts, default=1),
+        lines=() if options else lines,
     )
     return structure, cells

@@ -1,5 +1,6 @@
 """Routes `vmap` to kernels that keep the instances on the last axis, in tiles that suit the platform."""
 
+import contextvars
 import dataclasses
 import functools
 import math
@@ -13,11 +14,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
+from .flags import switched
 from .fusion import fusing
 from .lanes import widen
 from .scans import allowing_blocks
 
 T = TypeVar("T")
+
+_tiled = contextvars.ContextVar("tiles", default=False)
 
 
 class _Tiling(NamedTuple):
@@ -44,18 +48,39 @@ class _Call:
     arguments: Any
     results: tuple[jax.ShapeDtypeStruct, ...]
     size: float
+    whole: Callable[..., Any] | None
 
     def __call__(self, *leaves: Array) -> list[Array]:
         width = max(leaf.shape[-1] for leaf in leaves)
         return widen(jax.tree.leaves(self.kernel(*jax.tree.unflatten(self.arguments, leaves))), width)
 
+    def on_whole_batch(self, leaves: Sequence[Array]) -> list[Array]:
+        """The results of `whole`, or none if it declines. The instances lead in both."""
+        if self.whole is None or _count(leaves) == 1:
+            return []
+        found = self.whole(*jax.tree.unflatten(self.arguments, instances_last(leaves)))
+        return instances_first(widen(jax.tree.leaves(found), _count(leaves)))
+
+
+def instances_first(tree: T) -> T:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree)
+
+
+def instances_last(tree: T) -> T:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)
+
 
 def run_in_lanes(
-    kernel: Callable[..., T], arguments: tuple[PyTree, ...], like: T | None = None, size: float | None = None
+    kernel: Callable[..., T],
+    arguments: tuple[PyTree, ...],
+    like: T | None = None,
+    size: float | None = None,
+    whole: Callable[..., T | None] | None = None,
 ) -> T:
     """Calls `kernel` on one instance, or under `vmap` on many.
 
     `like` saves tracing it for its shapes. `size` is how many numbers it works on, if not all its arguments.
+    `whole` is first offered the whole batch, to cut into tiles as it likes. It declines by returning None.
     """
     if like is None:
         lane = jax.eval_shape(
@@ -69,6 +94,7 @@ def run_in_lanes(
         tree,
         tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results),
         size or sum(map(jnp.size, leaves)),
+        whole,
     )
     outputs = _lanes_p.bind(*(jnp.asarray(leaf)[None] for leaf in leaves), call=call)
     return jax.tree.unflatten(result_tree, [output[0] for output in outputs])
@@ -105,12 +131,17 @@ def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
     if _count(leaves) == 0:
         return [jnp.zeros((0, *r.shape), r.dtype) for r in call.results]
     with allowing_blocks():
-        return [jnp.moveaxis(a, -1, 0) for a in call(*(jnp.moveaxis(leaf, 0, -1) for leaf in leaves))]
+        return call.on_whole_batch(leaves) or instances_first(call(*instances_last(leaves)))
 
 
-def _width(count: int, size: float) -> int:
+def tile_width(count: int, size: float) -> int:
     fitting = (width for width, tiling in _TILINGS.items() if width * size <= tiling.capacity)
     return min(fitting, key=lambda width: math.ceil(count / width) * width * _TILINGS[width].cost)
+
+
+def works_in_tiles() -> bool:
+    """Whether a kernel that has the whole batch is being traced for a CPU."""
+    return _tiled.get()
 
 
 def _doubled(a: Array) -> Array:
@@ -121,7 +152,10 @@ def _tile_by_tile(*leaves: Array, call: _Call) -> list[Array]:
     count = _count(leaves)
     if count == 0:
         return _all_at_once(*leaves, call=call)
-    width = _width(count, call.size)
+    with fusing(True), switched(_tiled, True):
+        if found := call.on_whole_batch(list(map(_doubled, leaves))):
+            return [a.astype(like.dtype) for a, like in zip(found, call.results, strict=True)]
+    width = tile_width(count, call.size)
 
     def tile(index: Array, outputs: list[Array]) -> list[Array]:
         # The last tile overlaps the one before it, which needs no padded copy of the operands.

@@ -24,7 +24,7 @@ from ..simulation.allowances import ByConstraint
 from ..simulation.step import step_terms
 from ..solvers.solver import Solver
 from ..solvers.status import Status
-from ..solving.entry import DEFAULT_SOLVER, prepare
+from ..solving.entry import as_solver, prepare
 from ..solving.explanation import MISSING
 from ..solving.pipeline import solution_of
 from ..solving.request import Request
@@ -126,12 +126,13 @@ class Controller:
         problem: Problem,
         method: Method | None = None,
         *,
-        solver: Solver = DEFAULT_SOLVER,
+        solver: Solver | None = None,
         recover: bool = True,
     ):
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` is a {type(problem).__name__}. Pass a Problem.")
-        self.problem, self.method, self.solver = problem, Search() if method is None else method, solver
+        self.problem, self.method = problem, Search() if method is None else method
+        self.solver = as_solver(solver)
         self.recover = bool(recover)
         require(
             problem.final_time is None,

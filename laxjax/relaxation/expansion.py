@@ -82,7 +82,16 @@ def _block(shape: BlockShape, matrix: Array, offset: Array, vectors: Array, simp
     terms = matrix_times(jnp.abs(matrix), jnp.abs(vectors)) + jnp.abs(offset)
     offset, room = widened(offset, terms, shape.cone, shape.kinds)
     recorded = None if offset.dtype == jnp.float64 else room
-    return Block(matrix, offset, shape.cone, shape.kinds, shape.terminal, simple_bounds, recorded)
+    return Block(
+        matrix,
+        offset,
+        shape.cone,
+        shape.kinds,
+        shape.terminal,
+        simple_bounds,
+        recorded,
+        opposites=shape.opposites,
+    )
 
 
 def _initial_blocks(stage: Stage, start: Array) -> tuple[Block, ...]:
@@ -215,6 +224,8 @@ def expand(
         presolved=structure.sparsity.presolved if structure.quadratic else (),
         has_signals=stage.moments.signals > 0,
         affine=structure.affine,
+        linear=structure.linear,
+        lines=structure.controls.lines,
         precision=float(jnp.finfo(start.dtype).eps),
     )
 

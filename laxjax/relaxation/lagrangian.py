@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..solvers.linalg.free_start import given_directions
-from ..solvers.program import ConeType, Point, Row
+from ..solvers.program import ConeType, Opposites, Point, Row
 from .evaluation import Evaluation, Interval
 from .rows import RowValues
 from .stage import Stage
@@ -29,6 +29,7 @@ class BlockShape(NamedTuple):
     kinds: tuple[Row, ...]
     terminal: bool
     shape: tuple[int, int]
+    opposites: Opposites = ()
 
 
 @jax.jit
@@ -42,7 +43,9 @@ def _rows_at_origin(stage: Stage) -> tuple[tuple[RowValues, ...], tuple[RowValue
 def block_shapes(stage: Stage) -> tuple[BlockShape, ...]:
     """The blocks of rows, in the order of the multipliers."""
     return tuple(
-        BlockShape(rows.cone, rows.kinds, terminal, (1 if terminal else stage.steps, len(rows.kinds)))
+        BlockShape(
+            rows.cone, rows.kinds, terminal, (1 if terminal else stage.steps, len(rows.kinds)), rows.opposites
+        )
         for terminal, blocks in zip((False, True), _rows_at_origin.eval_shape(stage), strict=True)
         for rows in blocks
     )

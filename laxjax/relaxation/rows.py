@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..analysis.model import TracedConstraint
 from ..backend.arrays import Numbers
 from ..sets import Rows, Set
-from ..solvers.program import NONNEGATIVE, ZERO, ConeType, Row, second_order
+from ..solvers.program import NONNEGATIVE, ZERO, ConeType, Opposites, Row, second_order
 
 
 class RowValues(eqx.Module):
@@ -21,6 +21,7 @@ class RowValues(eqx.Module):
     values: Float[Array, " rows"]
     cone: ConeType = eqx.field(static=True)
     kinds: tuple[Row, ...] = eqx.field(static=True)
+    opposites: Opposites = eqx.field(static=True, default=())
 
 
 def epigraph_size(length: int, ord: float) -> int:
@@ -45,10 +46,13 @@ class RowBuilder:
         self._unused = auxiliary
         self._values: dict[ConeType, list[Array]] = defaultdict(list)
         self._kinds: dict[ConeType, list[Row]] = defaultdict(list)
+        self._opposites: dict[ConeType, Opposites] = defaultdict(tuple)
 
     def blocks(self) -> tuple[RowValues, ...]:
         return tuple(
-            RowValues(jnp.concatenate(self._values[cone]), cone, tuple(self._kinds[cone]))
+            RowValues(
+                jnp.concatenate(self._values[cone]), cone, tuple(self._kinds[cone]), self._opposites[cone]
+            )
             for cone in sorted(self._values)
         )
 
@@ -82,6 +86,9 @@ class RowBuilder:
         for rows in set.conic(y, pinned):
             cone = _cone_of(rows)
             own = rows.on & (rows.values != jnp.inf) if lifted and cone == NONNEGATIVE else rows.on
+            if rows.two_sided and (half := len(rows.values) // 2):
+                first = len(self._kinds[cone])
+                self._opposites[cone] += tuple((first + i, first + half + i) for i in range(half))
             self.add(rows.values, cone, kind, own & on)
 
     def add_stacked(self, blocks: Sequence[Rows], on: Numbers = True) -> None:

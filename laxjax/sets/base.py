@@ -21,6 +21,8 @@ class Rows(eqx.Module):
     on: Bool[Array, " rows"]
     second_order: bool = eqx.field(static=True, default=False)
     equality: bool = eqx.field(static=True, default=False)
+    #: Whether the second half of the rows bounds from above what the first half bounds from below.
+    two_sided: bool = eqx.field(static=True, default=False)
 
 
 #: For each component, whether the set is known to allow it just one value. None if none is.

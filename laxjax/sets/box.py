@@ -84,9 +84,10 @@ class Box(Set):
         on = jnp.concatenate([is_finite(self.lower), is_finite(self.upper)])
         values = jnp.where(on, jnp.concatenate([y - self.lower, self.upper - y]), 0)
         if not (pinned and any(pinned)):
-            return (Rows(values, on),)
+            return (Rows(values, on, two_sided=True),)
         equal, others = np.flatnonzero(pinned), np.flatnonzero(~np.tile(pinned, 2))
-        return Rows(values[others], on[others]), Rows(values[equal], on[equal], equality=True)
+        bounds = Rows(values[others], on[others], two_sided=True)
+        return bounds, Rows(values[equal], on[equal], equality=True)
 
     def extreme_points(self) -> Numbers:
         return self._at(self._grid(2))

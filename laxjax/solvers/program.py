@@ -94,6 +94,10 @@ class Bounds(NamedTuple):
     coefficients: Float[Array, "stages rows"]
 
 
+#: Pairs of rows that bound the same quantity, from below and from above. Either may be zero on any stage.
+Opposites = tuple[tuple[int, int], ...]
+
+
 class Block(eqx.Module):
     """Rows `C s + b` that lie in cones of one type."""
 
@@ -108,6 +112,8 @@ class Block(eqx.Module):
     room: Float[Array, "stages rows"] | None = None
     #: The nonzeros of simple bounds, once a solver has packed them.
     bounds: Bounds | None = None
+    #: Only the speed of a solve rests on these.
+    opposites: Opposites = eqx.field(static=True, default=())
 
 
 class QuadraticProgram(eqx.Module):
@@ -149,6 +155,11 @@ class QuadraticProgram(eqx.Module):
     precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.
     elastic: bool = eqx.field(static=True, default=False)
+    #: Whether the cost is known to be linear. Only the choice of a method rests on it.
+    linear: bool = eqx.field(static=True, default=False)
+    #: Where the vertices of each factor of the control set should lie on a line, how many each has. The
+    #: factors are the simplices, or else the only simplex is their product. Only speed rests on it.
+    lines: tuple[int, ...] = eqx.field(static=True, default=())
     #: The size of the terms that presolved states left in the costs, where they may have cancelled.
     folded: Float[Array, ""] | None = None
     #: If a proximal term has joined the running Hessian, the diagonal without it. The term says nothing of

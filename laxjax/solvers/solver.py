@@ -43,6 +43,8 @@ class Task(NamedTuple):
     #: Which instances resume an earlier solution, and the residuals there. None if none ever does.
     warm: tuple[Array, Residuals] | None
     verbose: bool
+    #: Whether these are all the instances of a batch whose factors the solver means to share.
+    is_shared: bool
 
 
 class Solver(eqx.Module):
@@ -60,6 +62,10 @@ class Solver(eqx.Module):
     @property
     def is_second_order(self) -> bool:
         """Whether it takes Newton steps, which on a nonlinear problem each get an expansion of their own."""
+        return False
+
+    def shares_factors(self, program: QuadraticProgram, count: int) -> bool:
+        """Whether `run` wants all `count` instances at once, given that they have the same matrices."""
         return False
 
     @abc.abstractmethod
@@ -81,11 +87,16 @@ def solve_program(
     dtype = program.defect.dtype
     tol = jnp.array(solver.tolerance(dtype), dtype) if tol is None else tol
     like = jax.eval_shape(_reference, program, start.point.costates, start.point.multipliers, start.status)
-    return run_in_lanes(_solve_in_lanes, (solver, program, start, tol), like, _working_size(program))
+    return run_in_lanes(
+        _solve_in_lanes, (solver, program, start, tol), like, working_size(program), _solve_whole
+    )
 
 
-def _working_size(program: QuadraticProgram) -> float:
-    """Roughly the numbers that a step reads, without the presolved states. It decides the width of a tile."""
+def working_size(program: QuadraticProgram) -> float:
+    """Roughly the numbers that a step reads, without the presolved states. It decides the width of a tile.
+
+    The program has no axis of instances.
+    """
     n, size = (count - len(program.presolved) for count in program.links.shape)
     # Beside its matrix, each row or weight has a few arrays of the iterate and the step.
     rows = sum(block.offset.size for block in program.blocks) * (size + 4)
@@ -156,13 +167,25 @@ def _assess(program: QuadraticProgram, start: Start, tol: Array) -> Assessment:
     return Assessment(errors, scales, status, unresolved(program, scales, begun._replace(errors=errors)))
 
 
-def _solve_in_lanes(solver: Solver, program: QuadraticProgram, start: Start, tol: Array) -> Result:
+def _solve_whole(solver: Solver, program: QuadraticProgram, start: Start, tol: Array) -> Result | None:
+    hessians = (program.running.hessian, program.terminal.hessian)
+    matrices = (program.transition, program.moments, hessians, [block.matrix for block in program.blocks])
+    if lane_count(matrices) > 1 or start.is_subproblem or start.is_rare or start.verbose:
+        return None
+    if not solver.shares_factors(program, lane_count(program, start.status)):
+        return None
+    return _solve_in_lanes(solver, program, start, tol, is_shared=True)
+
+
+def _solve_in_lanes(
+    solver: Solver, program: QuadraticProgram, start: Start, tol: Array, is_shared: bool = False
+) -> Result:
     if program.presolved:
         smaller, costates = presolve.reduced(program)
         kept = dataclasses.replace(
             start.point, costates=presolve.without_presolved(program, start.point.costates)
         )
-        result = _solve_in_lanes(solver, smaller, dataclasses.replace(start, point=kept), tol)
+        result = _solve_in_lanes(solver, smaller, dataclasses.replace(start, point=kept), tol, is_shared)
         return presolve.restored(program, result, costates)
     program = packed(program)
     scales, begun = survey(program, start.point.costates, start.point.multipliers, start.status, tol)
@@ -172,7 +195,7 @@ def _solve_in_lanes(solver: Solver, program: QuadraticProgram, start: Start, tol
         done = (begun.status == RUNNING) & start.warm & errors.within(tol, False) & (not start.is_subproblem)
         begun = begun._replace(errors=errors, status=jnp.where(done, Status.SOLVED, begun.status))
         warm = (start.warm, found)
-    result = solver.run(Task(program, scales, begun, tol, warm, start.verbose))
+    result = solver.run(Task(program, scales, begun, tol, warm, start.verbose, is_shared))
     if start.is_subproblem:
         return result
     useless = (result.status == Status.SOLVED) & unresolved(program, scales, result)

@@ -21,7 +21,7 @@ from ..relaxation.preparation import stage_of
 from ..simulation.allowances import ByConstraint, Outside, allowances_along, values_outside
 from ..simulation.misses import Miss, constraint_names, listed, worst_misses
 from ..simulation.step import change_terms, end_terms, node_terms
-from ..solvers.admm import ADMM
+from ..solvers.admm import Automatic
 from ..solvers.status import Status
 from .explanation import MISSING, Diagnosis
 from .pipeline import solution_of
@@ -118,7 +118,7 @@ def _worst_along(model: Model, nearest: Solution) -> Array:
 @precise
 def _misses(model: Model, x0: Numbers) -> list[Miss]:
     stage = stage_of(_softened(model), x0, np.zeros((), x0.dtype))
-    nearest = solution_of(Request(stage, freeze(None), ADMM(), None, None, None, verbose=False))
+    nearest = solution_of(Request(stage, freeze(None), Automatic(), None, None, None, verbose=False))
     if not nearest.ok:
         status = Status(int(nearest.status))
         raise RuntimeError(f"The trajectory that misses least was not found. {status.name}: {status.message}")

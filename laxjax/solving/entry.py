@@ -13,7 +13,7 @@ from ..backend.arrays import as_floats, is_concrete, precise, require
 from ..problem import Problem, freeze
 from ..problem.precision import lost_to_rounding
 from ..relaxation.preparation import stage_of
-from ..solvers.admm import ADMM
+from ..solvers.admm import Automatic
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from .diagnosis import diagnosis_for
@@ -26,13 +26,19 @@ from .treatment import described, warn_of_kinks
 
 T = TypeVar("T")
 
-DEFAULT_SOLVER = ADMM()
+DEFAULT_SOLVER = Automatic()
 _UNCONVERGED = (Status.MAX_STEPS, Status.STALLED, Status.NONSMOOTH)
 
 
-def check_solver(solver: Any) -> None:
+def as_solver(solver: Any) -> Solver:
+    if solver is None:
+        return DEFAULT_SOLVER
     if not isinstance(solver, Solver):
-        raise TypeError(f"`solver` is {solver!r}. Pass ADMM() or ProjectedGradient(), with the parentheses.")
+        raise TypeError(
+            f"`solver` is {solver!r}. Pass None, or ADMM(), InteriorPoint() or ProjectedGradient(), "
+            "with the parentheses."
+        )
+    return solver
 
 
 @precise
@@ -40,7 +46,7 @@ def prepare(
     problem: Problem,
     x0: Any,
     params: Any = None,
-    solver: Solver = DEFAULT_SOLVER,
+    solver: Solver | None = None,
     warm_start: Solution | None = None,
     guess: Guess | None = None,
     smoothing: Any = 0.0,
@@ -50,7 +56,7 @@ def prepare(
     origin: Array | None = None,
 ) -> Request:
     """Checks the arguments, traces the user's functions afresh, and finds their structure."""
-    check_solver(solver)
+    solver = as_solver(solver)
     if guess is not None and not isinstance(guess, Guess):
         raise TypeError(f"`guess` is a {type(guess).__name__}. Pass Guess(states=..., controls=...).")
     model, state = bind(problem, x0, params, origin)
@@ -92,7 +98,7 @@ def solve(
     x0: Any,
     params: Any = None,
     *,
-    solver: Solver = DEFAULT_SOLVER,
+    solver: Solver | None = None,
     warm_start: Solution | None = None,
     guess: Guess | None = None,
     smoothing: Any = 0.0,
@@ -105,7 +111,7 @@ def solve(
         problem: The problem.
         x0: The state at `problem.times[0]`.
         params: Any pytree; the problem's functions receive it as `p`.
-        solver: `ADMM()` or `ProjectedGradient()`.
+        solver: `ADMM()`, `InteriorPoint()` or `ProjectedGradient()`. None chooses by the problem and batch.
         warm_start: An earlier solution on a grid of the same length. A failed one is ignored.
         guess: Where a nonlinear problem starts, when there is no usable `warm_start`.
         smoothing: A cost per unit time that pulls the `M` weights `w` towards equal shares, so that they
@@ -123,7 +129,7 @@ def value(
     x0: Any,
     params: Any = None,
     *,
-    solver: Solver = DEFAULT_SOLVER,
+    solver: Solver | None = None,
     warm_start: Solution | None = None,
     guess: Guess | None = None,
     smoothing: Any = 0.0,

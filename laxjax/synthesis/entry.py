@@ -23,7 +23,7 @@ from ..sets import Set
 from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
-from ..solving.entry import DEFAULT_SOLVER, check_solver, prepare, report
+from ..solving.entry import DEFAULT_SOLVER, as_solver, prepare, report
 from ..solving.solution import Solution
 from ..solving.starting import Guess
 from .admissible import unless_admissible
@@ -141,7 +141,7 @@ def plan(
     params: Any = None,
     method: Method | None = None,
     *,
-    solver: Solver = DEFAULT_SOLVER,
+    solver: Solver | None = None,
     guess: Guess | None = None,
 ) -> Plan:
     """Controls in the control set, by `solve` and `synthesize` in one call. Works under `jit` and `vmap`.
@@ -157,9 +157,8 @@ def plan(
     method = _as_method(method)
     request = prepare(problem, x0, params, solver, guess=guess)
     solution, dtype = method.relaxed(request), request.stage.x0.dtype
-    found = plan_for(
-        request.stage, solution, method_after(method, problem, dtype), solver_of_plans(solver, dtype)
-    )
+    solver = solver_of_plans(request.solver, dtype)
+    found = plan_for(request.stage, solution, method_after(method, problem, dtype), solver)
     return report(found, solution.status, throw=False)
 
 
@@ -171,7 +170,7 @@ def solver_of_plans(solver: Solver, dtype: Any) -> Solver:
 
 @precise
 def synthesize(
-    problem: Problem, solution: Solution, method: Method | None = None, *, solver: Solver = DEFAULT_SOLVER
+    problem: Problem, solution: Solution, method: Method | None = None, *, solver: Solver | None = None
 ) -> Plan:
     """Turns a relaxed solution into controls that lie in the control set. Works under `jit` and `vmap`.
 
@@ -182,7 +181,7 @@ def synthesize(
         solver: Solves the nodes of a search, and the continuous controls once the modes are chosen. With a
             tolerance above the default, those controls may miss the constraints.
     """
-    check_solver(solver)
+    solver = as_solver(solver)
     method = _as_method(method)
     if not isinstance(solution, Solution):
         raise TypeError(f"`solution` is a {type(solution).__name__}. Pass the result of `solve`.")

@@ -1,10 +1,12 @@
-"""The two blocks of ADMM, and the anchored steps that open the default solve.
+"""The step of ADMM, its two blocks, and the anchored steps that open an interior-point solve.
 
 One block is the dynamics with the quadratic cost, solved by the Riccati recursion. The other projects the
 weights onto their simplices, which keeps the velocity in its hull, and the rows onto their cones.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,10 @@ from ..scales import Scales
 from ..termination.optimality import Residuals, as_point, excess_prices, minus_multipliers, row_values
 from .simplex import project_simplex
 
+V = TypeVar("V")
+S = TypeVar("S")
+
+RELAXATION = 1.7
 # Penalties as multiples of the program's own curvatures.
 _WEIGHT_PENALTY = 0.3
 _ROW_PENALTY = 2.0
@@ -76,6 +82,26 @@ def minimised(
     return solved, Pair(program.reference_weights + solved.weights, rows)
 
 
+class Step(NamedTuple, Generic[V, S]):
+    state: V
+    near: V
+    target: V
+    #: All that the minimisation found, and its variables.
+    solved: S
+    reached: V
+
+
+def step(
+    state: V, project: Callable[[V], V], minimise: Callable[[V], tuple[S, V]], relaxation: float
+) -> Step[V, S]:
+    """`y = Π(a);  x = argmin cost + ρ |x - (2y - a)|² / 2;  a <- a + relaxation (x - y)`."""
+    near = project(state)
+    target = jax.tree.map(lambda y, a: 2 * y - a, near, state)
+    solved, reached = minimise(target)
+    moved = jax.tree.map(lambda a, x, y: a + relaxation * (x - y), state, reached, near)
+    return Step(moved, near, target, solved, reached)
+
+
 class Run(NamedTuple):
     state: Pair
     point: Point
@@ -88,29 +114,25 @@ class Run(NamedTuple):
 def _steps(program: QuadraticProgram, factors: riccati.Factors, penalty: Pair, run: Run, count: int) -> Run:
     anchor = run.state
 
-    def step(index: Array, run: Run) -> Run:
-        # y = Π(a);  x = argmin cost + ρ |x - (2y - a)|² / 2;  a <- a + 2 (x - y)
-        near = projected(program, run.state)
-        target = jax.tree.map(lambda p, a: 2 * p - a, near, run.state)
-        solved, reached = minimised(program, factors, penalty, target)
-        miss = jax.tree.map(jnp.subtract, reached, near)
+    project, minimise = (
+        functools.partial(projected, program),
+        functools.partial(minimised, program, factors, penalty),
+    )
+
+    def anchored(index: Array, run: Run) -> Run:
+        reflected, near, _, solved, reached = step(run.state, project, minimise, 2)
         multipliers = tuple(
             r * (p - a) for r, p, a in zip(penalty.rows, near.rows, run.state.rows, strict=True)
         )
         # Halpern's step: a <- a + (anchor - a) / (steps so far + 2)
         blend = 1 / (index + 2).astype(anchor.weights.dtype)
-
-        def anchored(a: Array, change: Array, start: Array) -> Array:
-            reflected = a + 2 * change
-            return reflected + blend * (start - reflected)
-
         return run._replace(
-            state=jax.tree.map(anchored, run.state, miss, anchor),
+            state=jax.tree.map(lambda a, start: a + blend * (start - a), reflected, anchor),
             point=as_point(program, solved._replace(weights=near.weights), multipliers),
-            residual=miss,
+            residual=jax.tree.map(jnp.subtract, reached, near),
         )
 
-    run = lax.fori_loop(0, count, step, run)
+    run = lax.fori_loop(0, count, anchored, run)
     return run._replace(residual=jax.tree.map(lambda r, m: grand_total(r * m * m), penalty, run.residual))
 
 

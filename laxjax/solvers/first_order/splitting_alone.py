@@ -5,6 +5,7 @@ projection under any penalties.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -23,9 +24,8 @@ from ..scales import Scales
 from ..solver import Task
 from ..termination.optimality import as_point, cost_gradients, residuals, row_values, stage_vectors
 from .epochs import Epoch, iterate
-from .splitting import Pair, factorised, folded, in_cones, minimised, penalties
+from .splitting import RELAXATION, Pair, factorised, folded, in_cones, minimised, penalties, step
 
-_RELAXATION = 1.7
 # The penalties change between epochs. ADMM converges under any fixed ones, so the epochs grow without bound:
 # each has at least this many steps, and one more for every so many that went before.
 _SHORTEST_EPOCH, _STEPS_PER_EXTRA = 10, 16
@@ -85,17 +85,17 @@ def _steps(
 ) -> tuple[Pair, Point]:
     program = _centred(program, centre)
 
-    def step(_: Array, carry: tuple[Pair, Point]) -> tuple[Pair, Point]:
-        # y = Π(a);  x = argmin cost + ρ |x - (2y - a)|² / 2;  a <- a + relaxation (x - y)
-        state = carry[0]
-        near = _clipped(program, state)
-        target = jax.tree.map(lambda y, a: 2 * y - a, near, state)
-        solved, reached = minimised(program, factors, penalty, target)
+    project, minimise = (
+        functools.partial(_clipped, program),
+        functools.partial(minimised, program, factors, penalty),
+    )
+
+    def advance(index: Array, carry: tuple[Pair, Point]) -> tuple[Pair, Point]:
+        state, _, target, solved, reached = step(carry[0], project, minimise, RELAXATION)
         multipliers = jax.tree.map(lambda r, t, x: r * (t - x), penalty.rows, target.rows, reached.rows)
-        state = jax.tree.map(lambda a, x, y: a + _RELAXATION * (x - y), state, reached, near)
         return state, as_point(program, solved._replace(weights=reached.weights), multipliers)
 
-    state, point = lax.fori_loop(0, count, step, (state, centre))
+    state, point = lax.fori_loop(0, count, advance, (state, centre))
     # That point is stationary and obeys the dynamics. Only signs are wrong, and the emphasis keeps that
     # small.
     weights = jnp.maximum(point.weights, 0)

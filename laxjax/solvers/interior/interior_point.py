@@ -1,4 +1,4 @@
-"""The interior-point method that finishes the default solve, as `init`, `terminate` and `step`.
+"""The interior-point method that finishes ADMM, as `init`, `terminate` and `step`.
 
 It starts from the state of ADMM, whose projections it replaces by smoothed ones, and drives the smoothing to
 zero.
@@ -96,14 +96,18 @@ def init(program: QuadraticProgram, begun: Result, state: Pair, penalty: Pair, g
     return State(iterate, begun.errors, begun.status, begun.steps, best, zero)
 
 
+def working_tolerance(program: QuadraticProgram, tol: Array) -> Array:
+    if program.precision > jnp.finfo(tol.dtype).eps:
+        return jnp.where(tol < _LOOSE, tol / _EXTRA_ACCURACY, tol)
+    return tol
+
+
 def _is_solved(program: QuadraticProgram, best: _Progress, now: Errors, tol: Array, ending: Array) -> Array:
     """It goes on past the tolerance for as long as each step still cuts the gap."""
     closer = now.gap < _PROGRESS * best.gap
     settled = ~closer & (now.gap > _SETTLED * best.gap) & (best.idle > 0)
-    aim, stopped = tol, ~closer
-    if program.precision > jnp.finfo(tol.dtype).eps:
-        aim, stopped = jnp.where(tol < _LOOSE, tol / _EXTRA_ACCURACY, tol), settled
-    return now.polished(aim) | (now.within(tol, settled) & (stopped | ending))
+    stopped = settled if program.precision > jnp.finfo(tol.dtype).eps else ~closer
+    return now.polished(working_tolerance(program, tol)) | (now.within(tol, settled) & (stopped | ending))
 
 
 @kernel
