@@ -63,5 +63,5 @@ def report(run: Run) -> str:
         ]
         print(name, found, file=sys.stderr, flush=True)
         best = min(own.cost for own in found)
-        rows.append((name, f"{best:,.6g}", *(cell for own in found for cell in _cells(own, best))))
+        rows.append((name, f"{best:,.7g}", *(cell for own in found for cell in _cells(own, best))))
     return table(("Problem", "Best cost", "`Search`", "Plan", "`Highs`", "Plan", "CVXPY", "Plan"), rows)
