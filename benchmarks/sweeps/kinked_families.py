@@ -73,7 +73,9 @@ def _masked(c: Curve, z):
 
 def _branched(c: Curve, z):
     left, middle, right = _pieces(c, z)
-    return jax.lax.cond(z > c.knots[0], lambda: jnp.where(z > c.knots[1], right, middle), lambda: left)
+    # A number inside a branch would be compiled in, and so compile again for each seed.
+    beyond = z - c.knots[1]
+    return jax.lax.cond(z > c.knots[0], lambda: jnp.where(beyond > 0, right, middle), lambda: left)
 
 
 def _interpolated(c: Curve, z):
