@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import problems
+from . import learning, problems
 from .batching import solve_batch
 from .closed_loop import Controller
 from .problem import RK4, Constraint, Discrete, Euler, Norm, PerStep, Problem, Radau
@@ -61,6 +61,7 @@ __all__ = [
     "find_misses",
     "hamiltonian",
     "lagrangian",
+    "learning",
     "multistart",
     "plan",
     "problems",

@@ -22,6 +22,7 @@ LAYERS = [
     "solving",
     "synthesis",
     "closed_loop",
+    "learning",
     "batching",
     "problems",
     "plot",

@@ -82,6 +82,20 @@ class Changes(eqx.Module):
         return _total(self.cost, self.norms, t, before, u) + penalty(self.constraints, t, before, u)
 
 
+class Run(eqx.Module):
+    """Limits on how long some modes of one factor last, for a relaxation to keep."""
+
+    factor: int = eqx.field(static=True)
+    covered: tuple[bool, ...] = eqx.field(static=True)
+    was_on: Bool[Array, ""]
+    #: Whether a run that began so many steps ago must last through each step; and one from before.
+    binding: Bool[Array, "K starts"]
+    must_stay: Bool[Array, " K"]
+    #: Whether those runs may last through it. None if any may.
+    young: Bool[Array, "K starts"] | None
+    may_stay: Bool[Array, " K"]
+
+
 class Model(eqx.Module):
     """What `bind` makes of a `Problem`. Its methods describe the true, unrelaxed system.
 
@@ -117,6 +131,8 @@ class Model(eqx.Module):
     pieces: Pieces | None = None
     #: If set, the relaxation reads these in place of some functions, and `controls` ends with their choices.
     kinks: Kinks | None = None
+    #: A method's dwell times, where the relaxation is to know them. Simulation does not read them.
+    runs: tuple[Run, ...] = ()
 
     def at(self, k: Any) -> "Model":
         """The model on step `k`, or at node `k`."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..analysis.binding import as_states, cast
 from ..analysis.model import Model
-from ..backend.arrays import as_floats, either, is_concrete, nan_aware_max, precise, require
+from ..backend.arrays import Numbers, as_floats, either, is_concrete, nan_aware_max, precise, require
 from ..backend.staging import when_needed
 from ..problem import Problem
 from ..problem.series import rows_from, series_in
@@ -32,6 +32,7 @@ from ..solving.solution import Solution
 from ..synthesis import Plan, Search, SumUp
 from ..synthesis.entry import method_after, plan_for, solver_of_plans
 from ..synthesis.plan import Method
+from ..synthesis.smoothing import as_smoothing, check_smoothable, undifferentiated, with_smoothed_slopes
 from ..synthesis.sum_up import Limited
 from ..synthesis.switching import SwitchLimits
 from .forecasts import forecast_at, require_even
@@ -79,11 +80,6 @@ def _with_limits(method: Method, limits: SwitchLimits | None) -> Method:
     return method if limits is None else eqx.tree_at(lambda own: own.limits, method, limits)
 
 
-def _undifferentiated(tree: Any) -> Any:
-    """Numbers that are known stay so, for the analysis to read."""
-    return jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else lax.stop_gradient(leaf), tree)
-
-
 def _dated(result: Any, now: Array) -> Any:
     """A solution or a plan whose times count from `now`, with those of the clock."""
     times = {"times": now + result.times, "stop_time": now + result.stop_time}
@@ -119,7 +115,12 @@ class Controller:
         solver: As for `solve`. A tolerance below the default also holds for the plan.
         recover: Whether an infeasible step steers back, by the least violation of the state's constraints.
             If not, and after any other failure, the last plan goes on, and then its final control.
+        smoothing: As for `plan`. The controls are the same, and have derivatives that a closed loop can be
+            trained by.
     """
+
+    # A controller that an earlier release pickled has none of its own.
+    smoothing: Numbers | None = None
 
     def __init__(
         self,
@@ -128,12 +129,13 @@ class Controller:
         *,
         solver: Solver | None = None,
         recover: bool = True,
+        smoothing: Any = 0.0,
     ):
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` is a {type(problem).__name__}. Pass a Problem.")
         self.problem, self.method = problem, Search() if method is None else method
         self.solver = as_solver(solver)
-        self.recover = bool(recover)
+        self.recover, self.smoothing = bool(recover), as_smoothing(smoothing)
         require(
             problem.final_time is None,
             "`problem` has a free `final_time`. A receding horizon needs a fixed one.",
@@ -216,6 +218,15 @@ class Controller:
             memory = memory.at(jnp.where(jnp.isfinite(now), now, memory.time))
         return memory, has_run, is_valid
 
+    def _planned(self, stage: Stage, solution: Solution, method: Method) -> Plan:
+        solver = solver_of_plans(self.solver, stage.x0.dtype)
+        if self.smoothing is None:
+            return plan_for(stage, solution, method, solver)
+        check_smoothable(stage, method)
+        fixed, solution, method = undifferentiated((stage, solution, method))
+        plan = plan_for(fixed, solution, method, solver)
+        return with_smoothed_slopes(plan, stage, method, self.solver, self.smoothing)
+
     def _recovered(self, stage: Stage, limits: SwitchLimits | None, solution: Solution, plan: Plan) -> Array:
         """The plan's controls, or where the problem is infeasible those that steer back."""
         if not (self.recover and can_recover(stage.model.stated, len(stage.x0))):
@@ -223,7 +234,7 @@ class Controller:
         lost = jnp.isin(solution.status, np.array(MISSING))
         if is_concrete(lost) and not lost:
             return plan.controls
-        stage, limits, fixed = _undifferentiated((stage, limits, plan.controls))
+        stage, limits, fixed = undifferentiated((stage, limits, plan.controls))
         softened, rounding = recovery_stage(stage), _with_limits(SumUp(), limits)
 
         def steered() -> Array:
@@ -260,7 +271,7 @@ class Controller:
         )
         request = dataclasses.replace(_following(request, memory.control, has_run), wanted=lasts & is_valid)
         stage, solution = request.stage, solution_of(request)
-        plan = plan_for(stage, solution, _with_limits(method, limits), solver_of_plans(self.solver, dtype))
+        plan = self._planned(stage, solution, _with_limits(method, limits))
 
         planned = self._recovered(stage, limits, solution, plan)
         last_plan = (memory.plan_times, memory.plan_controls)

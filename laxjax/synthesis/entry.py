@@ -32,6 +32,7 @@ from .mixture import Mixture, as_mixture
 from .plan import Method, Plan, Schedule, plan_of
 from .restriction import Restriction, is_continuous
 from .search import Search
+from .smoothing import as_smoothing, check_smoothable, undifferentiated, with_smoothed_slopes
 from .sum_up import Limited
 
 
@@ -143,6 +144,7 @@ def plan(
     *,
     solver: Solver | None = None,
     guess: Guess | None = None,
+    smoothing: Any = 0.0,
 ) -> Plan:
     """Controls in the control set, by `solve` and `synthesize` in one call. Works under `jit` and `vmap`.
 
@@ -153,12 +155,20 @@ def plan(
         method: `Search()`, the default; `Exact()`, `Highs()`, `Scip()`, `SumUp()`, `Nearest()` or `Split()`.
         solver: As for `solve`. A tolerance below the default also holds for the plan.
         guess: As for `solve`.
+        smoothing: If it is not zero, the plan is the same, but its `controls`, `states` and `cost` have the
+            derivatives of `solve` with this `smoothing` and the method's dwell times.
     """
-    method = _as_method(method)
+    method, smoothing = _as_method(method), as_smoothing(smoothing)
     request = prepare(problem, x0, params, solver, guess=guess)
-    solution, dtype = method.relaxed(request), request.stage.x0.dtype
-    solver = solver_of_plans(request.solver, dtype)
-    found = plan_for(request.stage, solution, method_after(method, problem, dtype), solver)
+    stage, dtype = request.stage, request.stage.x0.dtype
+    method = method_after(method, problem, dtype)
+    if smoothing is not None:
+        check_smoothable(stage, method)
+        request, method = undifferentiated((request, method))
+    solution = method.relaxed(request)
+    found = plan_for(request.stage, solution, method, solver_of_plans(request.solver, dtype))
+    if smoothing is not None:
+        found = with_smoothed_slopes(found, stage, method, request.solver, smoothing)
     return report(found, solution.status, throw=False)
 
 

@@ -8,6 +8,7 @@ from .ends import Boundary, Duration, Ending, WorstStop
 from .hull import ModeHulls, alike_hulls
 from .kinks import LiftedKinks
 from .path import InputBounds, MixedConstraints, StateConstraints
+from .runs import RunLengths
 
 __all__ = ["Duration", "LiftedKinks", "Node", "StepView", "Term", "terms_of"]
 
@@ -27,6 +28,8 @@ def terms_of(model: Model, structure: Structure) -> list[Term]:
     if structure.changes is not None:
         terms += [ChangeTables(model, structure, tables) for tables in alike_tables(model, structure)]
         terms.append(ChangeMeans(model, structure))
+    if model.runs:
+        terms.append(RunLengths(model, structure))
     if model.stop == "worst":
         # It takes over the cost of all the others.
         terms.append(WorstStop(model, structure))
