@@ -1,12 +1,15 @@
-"""Routes `vmap` to a loop on the CPU, for work whose length differs much between instances."""
+"""Routes `vmap`: to a loop for work whose length differs much between instances, and to tiles for other."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
 
 
 def one_by_one_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,6 +28,26 @@ def one_by_one_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
             cpu=lambda own: lax.map(lambda one: routed(*eqx.combine(one, shared)), own),
             default=jax.vmap(lambda one: traced_once(*eqx.combine(one, shared))),
         )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return routed
+
+
+def only_in_batches(function: Callable[..., T], tile: int) -> Callable[..., T]:
+    """`function(state, ...)` under `vmap`, in lockstep for a `tile` of instances at a time; and else `state`.
+
+    It is for work that pays only where its many small steps are shared among instances.
+    """
+    routed = custom_vmap(lambda state, *_: state)
+
+    @routed.def_vmap
+    def batched(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        own, shared = eqx.partition(list(arguments), is_batched)
+        tiles = -(-size // tile)
+        rows = np.minimum(np.arange(tiles * -(-size // tiles)), size - 1).reshape(tiles, -1)
+        on_tile = jax.vmap(lambda one: function(*eqx.combine(one, shared)))
+        results = lax.map(on_tile, jax.tree.map(lambda a: a[rows], own))
+        results = jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:size], results)
         return results, jax.tree.map(lambda _: True, results)
 
     return routed

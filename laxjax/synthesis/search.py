@@ -1,6 +1,5 @@
 """The default method."""
 
-import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 from ..backend.arrays import Numbers, is_concrete, require
 from ..backend.executables import is_eager
 from ..backend.executables.waiting import is_watched
-from ..backend.serial import one_by_one_on_cpu
 from ..relaxation.stage import Stage
 from .dwell import Dwell
 from .mixture import Mixture
@@ -101,9 +99,5 @@ class Search(Limited):
             "`time_limit` reads a clock, which a search under `jit`, `vmap` or `grad` cannot. Limit its "
             "nodes instead, or use Highs().",
         )
-        run, arguments = (
-            functools.partial(search, self.effort),
-            (mixture, restriction, self.limits, self.tolerance),
-        )
-        outcome = run(*arguments) if is_concrete(arguments) else one_by_one_on_cpu(run)(*arguments)
+        outcome = search(self.effort, mixture, restriction, self.limits, self.tolerance)
         return Schedule(mixture.model.times, outcome.incumbent.controls, outcome=outcome)

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..analysis.model import hard
+from ..backend.arrays import either, is_concrete
 from ..backend.executables import compiled
+from ..backend.serial import one_by_one_on_cpu, only_in_batches
 from ..backend.staging import quickly_compiled, when
 from ..mip import diving, schedule
 from ..mip.cuts import with_cuts
@@ -25,7 +27,7 @@ from ..relaxation.stage import Stage
 from ..solvers.program import Point
 from .admissible import are_relaxed_optimum
 from .candidates import as_proposals, candidate_count, candidates
-from .dynamic_programming.labels import by_paths, suits_paths, suits_unbounded_paths
+from .dynamic_programming.labels import by_paths, suits_few_paths, suits_paths, suits_unbounded_paths
 from .encode import encode, node_solver
 from .evaluator import Evaluator
 from .local.fixed_modes import settled
@@ -43,6 +45,8 @@ _PATH_STEPS_PER_NODE = 16_000
 _UNBOUNDED_PATH_STEPS_PER_NODE = 80_000
 # Past so many steps times simplices, the beam searches take too long.
 _BEAM_STEPS = 2000
+# In a batch it first follows this many, for so many instances at once.
+_FEW_PATHS, _TILE = 64, 32
 # With this gap the tree runs only while there is no plan at all.
 _ANY_GAP = 1e9
 
@@ -94,6 +98,31 @@ def search(
     tolerance: Array | None,
 ) -> Outcome:
     evaluator, first, goes_on = first_outcome(mixture, limits, tolerance)
+    if is_concrete(evaluator, restriction, first):
+        return _continued(effort, evaluator, restriction, first, goes_on)
+    if (
+        restriction is not None
+        and restriction.branches
+        and suits_few_paths(restriction)
+        and tolerance is None
+    ):
+        first, goes_on = only_in_batches(_by_few_paths, _TILE)((first, goes_on), evaluator, restriction)
+    return one_by_one_on_cpu(functools.partial(_continued, effort))(evaluator, restriction, first, goes_on)
+
+
+def _by_few_paths(
+    state: tuple[Outcome, Array], evaluator: Evaluator, restriction: Restriction
+) -> tuple[Outcome, Array]:
+    """A coarse table and a few paths settle most instances. The others go on as if alone."""
+    first, goes_on = state
+    found = by_paths(evaluator, restriction, 0.0, _FEW_PATHS, first)
+    is_settled = goes_on & evaluator.mixture.bounds_plans & ~is_far(found, 0.0)
+    return either(is_settled, found, first), goes_on & ~is_settled
+
+
+def _continued(
+    effort: Effort, evaluator: Evaluator, restriction: Restriction | None, first: Outcome, goes_on: Array
+) -> Outcome:
     if restriction is not None and restriction.branches:
         tools = _GlobalSearch(effort, evaluator, restriction)
         route = tools.with_table if suits_paths(restriction) else tools.with_tree

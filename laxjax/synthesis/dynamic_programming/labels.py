@@ -27,6 +27,8 @@ from .steps import Steps, stated_counts
 from .value_table import ValueTable, value_table
 
 _MOST_MODES, _MOST_LOCKS = 32, 32
+# Steps times modes.
+_FEW_DECISIONS = 100
 
 
 def suits_paths(restriction: Restriction) -> bool:
@@ -34,6 +36,13 @@ def suits_paths(restriction: Restriction) -> bool:
     groups, size, _ = stage.vertices.shape[-3:]
     plain = stage.structure.quadratic and stage.model.stop == "end" and not is_continuous(stage)
     return plain and stage.model.kinks is None and len(stage.x0) <= 2 and groups == 1 and size <= _MOST_MODES
+
+
+def suits_few_paths(restriction: Restriction) -> bool:
+    """Whether the problem is so small that a coarse table mostly proves a plan."""
+    stage = restriction.stage
+    is_short = stage.steps * stage.vertices.shape[-2] <= _FEW_DECISIONS
+    return suits_paths(restriction) and is_short and len(stage.x0) == 1
 
 
 def suits_unbounded_paths(restriction: Restriction, modes: Modes) -> bool:
