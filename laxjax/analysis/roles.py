@@ -136,6 +136,7 @@ class _Examiner:
     def __init__(self, model: Model, n: int, timed_kinks: bool):
         self.model, self.timed_kinks = model, timed_kinks
         self.n, self.m = n, model.controls.dim
+        self.discrete = discrete_components(model.controls)
         self.couples = _interactions(model, n, self.m)
 
     @functools.cached_property
@@ -154,6 +155,8 @@ class _Examiner:
 
     def peaks_at_corners(self, indices: Sequence[int]) -> bool:
         """Whether, the other components held, the Hamiltonian is optimised at an extreme point."""
+        # The extreme points are listed mode by mode, and in a mode a flag is constant.
+        indices = [i for i in indices if not self.discrete[i]]
         if not self.couples[np.ix_(indices, indices)].any():
             return True
         maps, cost, norms = self.facts(indices)
@@ -181,7 +184,7 @@ class _Examiner:
                 times = self.model.times
                 t = times[0] if is_concrete(times) else np.zeros((), times.dtype)
                 x, u = np.zeros(self.n, times.dtype), np.zeros(self.m, times.dtype)
-                if _bends_down(self.model.running_cost.at(0), t, x, u, np.array(indices)):
+                if _bends_down(self.model.without_kinks().running_cost.at(0), t, x, u, np.array(indices)):
                     return False
         return None
 
@@ -234,6 +237,11 @@ def _choose(examiner: _Examiner, cluster: Sequence[int], components: Sequence[Se
         for part, listed in zip(parts, corners, strict=True)
     ]
     large = any(isinstance(part, Polytope) and part.extreme_count > _POLYTOPE_VERTICES for part in parts)
+    moving = [i for i in own if not examiner.discrete[i]]
+    # The corners span the hull of a concave kink, but only its cells are affine, as a proof needs.
+    is_concave = Role.NET not in roles and moving and all(corners) and not examiner.smooth_in(moving)
+    if is_concave and (kinked := examiner.kinks.along(Product(*parts), cluster, own)) is not None:
+        return _Choice(roles, kinked=kinked)
     if Role.NET in roles or not (large or Role.CURVED in roles):
         return _Choice(roles, exact=all(corners))
 
@@ -258,8 +266,7 @@ def _is_affine_in_modes(
 ) -> bool:
     if choice.kinked is not None or Role.INPUT in choice.roles:
         return True
-    discrete = discrete_components(examiner.model.controls)
-    moving = [i for j in cluster for i in components[j] if not discrete[i]]
+    moving = [i for j in cluster for i in components[j] if not examiner.discrete[i]]
     if not moving:
         return True
     maps, cost, norms = examiner.facts(moving)

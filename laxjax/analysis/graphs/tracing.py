@@ -94,19 +94,24 @@ def trace(
 def derived(source: Any, function: Callable[..., Any], *more: jax.ShapeDtypeStruct) -> Traced:
     """`function(source, *its arguments, *more)`, traced on an unknown step, without its dead code.
 
-    The `source` is a function, or a tuple of some that take the same arguments.
+    The `source` is a function, or a tuple of some that take the same arguments. If the first number of a
+    single function is unknown, so is that of the result.
     """
     first = source[0] if isinstance(source, tuple) else source
+    is_open = first is source and len(first.consts) > first.indexed and first.consts[0] is None
+    unknown = [jax.ShapeDtypeStruct(*first.graph.types[first.graph.inputs[0]])] if is_open else []
 
-    def on_step(k: Array, *args: Array) -> Any:
-        return function(
-            tuple(fn.at(k) for fn in source) if isinstance(source, tuple) else source.at(k), *args
-        )
+    def on_step(k: Array | None, *args: Array) -> Any:
+        if isinstance(source, tuple):
+            return function(tuple(fn.at(k) for fn in source), *args)
+        own = Traced((args[-1], *source.consts[1:]), source.graph, source.indexed) if is_open else source
+        return function(own.at(k), *args[: len(args) - is_open])
 
-    whole = on_step if first.indexed else partial(function, source)
-    traced = trace(whole, *first.arguments, *more, indexed=first.indexed)
+    whole = on_step if first.indexed else partial(on_step, None)
+    traced = trace(whole, *first.arguments, *more, *unknown, indexed=first.indexed)
     graph = replace(traced.graph, operations=traced.graph.live_operations())
-    return Traced(traced.consts, graph, traced.indexed)
+    traced = Traced(traced.consts, graph, traced.indexed)
+    return traced.given_last(None) if is_open else traced
 
 
 class _Builder:
