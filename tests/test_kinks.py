@@ -241,6 +241,31 @@ def test_traced_knots_that_do_not_increase_are_invalid():
     assert found.value[0] == pytest.approx(0.5) and found.status[1] == lj.Status.INVALID_INPUT
 
 
+@slow
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, on, power: jnp.abs(power - 2) + jnp.maximum(x, 2),
+        lambda x, on, power: jnp.minimum(power, 2) + jnp.minimum(x, 2),
+        lambda x, on, power: 1.0 * (on == 1) - on * jnp.minimum(x + power, 3),
+    ],
+    ids=["cells", "concave", "flag"],
+)
+def test_a_kink_of_the_state_stands_beside_those_of_a_plant(cost):
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: x + u[1] - 1,
+        controls=lj.Union(lj.Finite([[0, 0]]), lj.Product(lj.Finite([1]), lj.Box(1, 3))),
+        running_cost=lambda t, x, u, p: cost(x[0], *u),
+        constraints=lj.Constraint(lambda t, x, p: x, lj.Box(0, 5)),
+        times=np.arange(5),
+        scheme=lj.Discrete(),
+    )
+    plan = lj.plan(problem, 1.0, method=lj.Highs())
+    # Every kink and every bound lies on a whole number.
+    optimum = enumerated(problem, 1.0, None, [[0, 0], [1, 1], [1, 2], [1, 3]])
+    assert plan.optimal and plan.cost == pytest.approx(optimum)
+
+
 def saturated():
     """A valve passes at most what the level allows, and a fee is paid for a low level."""
     return lj.Problem(

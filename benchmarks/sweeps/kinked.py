@@ -18,7 +18,7 @@ from .report import Outcome
 from .restated import ROOM, VERDICTS, plan_verdict
 
 COUNT = 10
-METHODS = {"Search": lj.Search(), "Exact": lj.Exact(progress=False), "Highs": lj.Highs()}
+METHODS = {"Exact": lj.Exact(progress=False), "Highs": lj.Highs()}
 
 
 def _value_verdict(solution, optimum: float) -> tuple[str, str]:
@@ -62,7 +62,7 @@ def judge(name: str, seeds: range, twins: bool) -> Iterator[Outcome]:
         if twins and seed == seeds[0]:
             plans["Highs, compiled"] = jax.jit(lambda *own: lj.plan(*own, METHODS["Highs"]))(*stated)
         for subject, plan in jax.device_get(plans).items():
-            verdict = plan_verdict(plan, 1.0, replayed(plant, plan.controls), optimum, subject != "Search")
+            verdict = plan_verdict(plan, 1.0, replayed(plant, plan.controls), optimum, proves=True)
             yield Outcome(name, seed, subject, *verdict)
 
 

@@ -109,6 +109,8 @@ class Form(NamedTuple):
     spelling: str
     reads_state: bool
     is_flagged: bool
+    #: Whether it reads the first control and nothing else.
+    is_alone: bool = False
 
 
 class Family(NamedTuple):
@@ -120,8 +122,8 @@ class Family(NamedTuple):
     @property
     def steps(self) -> int:
         """A kink in the flow comes four times on each step of RK4."""
-        in_flow = any(form.place in ("dynamics", "cost") for form in self.forms)
-        return 2 if self.scheme == "RK4" and in_flow else 5
+        in_flow = any(form.place in ("dynamics", "cost") and not form.is_alone for form in self.forms)
+        return 2 if self.scheme == "RK4" and in_flow else 4
 
 
 def draw_family(number: int) -> Family:
@@ -132,6 +134,11 @@ def draw_family(number: int) -> Family:
         is_flagged = place in ("dynamics", "cost", "mixed", "change cost") and rng.random() < 0.4
         forms.append(
             Form(str(place), str(shape), str(rng.choice(list(spellings))), rng.random() < 0.6, is_flagged)
+        )
+    if number % 3 == 1:
+        place, shape = ("cost", "dynamics")[number % 2], ("convex", "concave", "wavy")[number // 3 % 3]
+        forms.append(
+            Form(place, shape, list(CONTINUOUS)[number % len(CONTINUOUS)], False, False, is_alone=True)
         )
     levels = (0.0, 1.0) if rng.random() < 0.7 else (-1.0, 0.0, 2.0)
     return Family(
@@ -200,6 +207,8 @@ def total(plant: Plant, arithmetic: Arithmetic, place: str, prices, first, u=Non
             else:
                 on_state = [first[0], first[1]] if term.form.reads_state or u is None else [0, 0]
                 read = [*on_state, *([0, 0, 0] if u is None else [u[0], u[1], u[2]])]
+            if term.form.is_alone:
+                read = [0, 0, u[0], 0, 0]
             zs = [
                 _dot(row.tolist(), read) + float(offset)
                 for row, offset in zip(term.weights, term.offsets, strict=True)

@@ -24,6 +24,8 @@ from ..solvers.admm import ADMM
 from ..solvers.solver import Solver
 from ..solvers.status import Status
 from ..solving.entry import DEFAULT_SOLVER, as_solver, prepare, report
+from ..solving.pipeline import solution_of
+from ..solving.request import Request
 from ..solving.solution import Solution
 from ..solving.starting import Guess
 from .admissible import unless_admissible
@@ -213,7 +215,22 @@ def synthesize(
         "`solution` has other steps or controls than `problem`. Pass the problem that was solved.",
     )
     method = method_after(method, problem, x0.dtype)
-    return plan_for(stage_of(model, x0, np.zeros((), x0.dtype)), solution, method, solver)
+    stage = stage_of(model, x0, np.zeros((), x0.dtype))
+    if not _fits(stage, solution):
+        solution = solution_of(
+            Request(stage, solution.carried.params, solver, None, None, None, verbose=False)
+        )
+    return plan_for(stage, solution, method, solver)
+
+
+def _fits(stage: Stage, solution: Solution) -> bool:
+    """False for one whose kinks were treated otherwise, as by an earlier release."""
+    if stage.model.is_stated:
+        return True
+    controls, chosen = stage.structure.controls, solution.carried.chosen
+    width = (solution.vertices if chosen is None else chosen).shape[-1]
+    groups = len(controls.groups) - controls.choices
+    return solution.groups == groups and width == stage.model.controls.dim - controls.choices
 
 
 def method_after(method: Method, problem: Problem, dtype: Any) -> Method:
