@@ -225,9 +225,9 @@ def synthesize(
 
 def _fits(stage: Stage, solution: Solution) -> bool:
     """False for one whose kinks were treated otherwise, as by an earlier release."""
-    if stage.model.is_stated:
-        return True
     controls, chosen = stage.structure.controls, solution.carried.chosen
+    if stage.model.is_stated and (controls.replaceable or solution.carried.refined is None):
+        return True
     width = (solution.vertices if chosen is None else chosen).shape[-1]
     groups = len(controls.groups) - controls.choices
     return solution.groups == groups and width == stage.model.controls.dim - controls.choices

@@ -90,6 +90,15 @@ def _distinct_members(choices: Choices) -> np.ndarray:
     return members
 
 
+def _without_repeated_cells(members: np.ndarray, program: ModeProgram) -> np.ndarray:
+    """Kinks that coincide, or lie outside the range, leave cells that another of the same mode holds."""
+    stated, cells = np.asarray(program.limits.stated), np.arange(members.shape[3])
+    strays = members.mT.astype(np.float32) @ ~np.asarray(program.choices.fits)
+    is_within = (strays == 0) & members.any(2, keepdims=True) & (stated[:, :, None] == stated[:, None])[None]
+    is_repeated = (is_within & (~is_within.mT | (cells[None] < cells[:, None]))).any(3)
+    return members & ~is_repeated[:, :, None]
+
+
 def _stage_vectors(relaxation: QuadraticProgram, states: Any, inputs: Any, weights: Weights) -> Affine:
     """`s_k = (x_k, F_k (w_k - reference_k), v_k)`, one step after another."""
     steps, rank = relaxation.moments.shape[:2]
@@ -186,7 +195,7 @@ def formulate_relaxation(relaxation: QuadraticProgram, sizes: Sizes) -> Formulat
 
 
 def formulate(program: ModeProgram, sizes: Sizes, names: Names | None = None) -> Formulation:
-    members = _distinct_members(program.choices)
+    members = _without_repeated_cells(_distinct_members(program.choices), program)
     curves = convex_curves(program.relaxation, members, np.asarray(program.limits.stated))
     found = _formulated(
         program.relaxation, merged_members(members, curves), program.limits, sizes, names or Names()
