@@ -121,9 +121,6 @@ class ADMM(Solver):
 class Automatic(ADMM):
     """What `solver=None` stands for: `ADMM` where sharing its factors can pay, or else `InteriorPoint`."""
 
-    def __init__(self) -> None:
-        super().__init__()
-
     def shares_factors(self, program: QuadraticProgram, count: int) -> bool:
         # Under shared penalties, ADMM is slow on a linear program, and on weights that are not along lines.
         converges = not program.linear and line_sizes(program) is not None

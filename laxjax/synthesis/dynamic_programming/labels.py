@@ -117,7 +117,9 @@ def _cheapest_path(
             lambda a: a.reshape(width * count, *a.shape[2:]), jax.vmap(children)(labels)
         )
         bounds = jnp.where(_undominated(labels.cost, keys), bounds, jnp.inf)
-        ranks = jnp.nan_to_num(bounds - bounds.min(), posinf=jnp.inf).astype(jnp.float32)
+        # Where the states run away the table bounds nothing, and the cost so far is the best guide.
+        guides = jnp.where(jnp.isneginf(bounds).any() & ~jnp.isposinf(bounds), labels.cost, bounds)
+        ranks = jnp.nan_to_num(guides - guides.min(), posinf=jnp.inf).astype(jnp.float32)
         kept = lax.top_k(-jnp.where(jnp.isposinf(bounds), jnp.inf, jnp.minimum(ranks, 1e30)), width)[1]
         goes_on = bounds[kept] < cutoff
         closed = jnp.minimum(closed, bounds.at[kept].set(jnp.where(goes_on, jnp.inf, bounds[kept])).min())
