@@ -23,6 +23,7 @@ nav:
       - closed-loop.md
       - nonlinear.md
       - derivatives.md
+      - learning.md
       - batches.md
       - compiling.md
       - statuses.md

@@ -22,7 +22,7 @@ DEFAULT = [
     "dimension",
     "rounding",
 ]
-LONG = ["published", "mixed_integer", "schedules", "million"]
+LONG = ["published", "mixed_integer", "schedules", "learning", "closed_loop", "million"]
 
 
 def main() -> None:

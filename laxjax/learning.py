@@ -107,8 +107,9 @@ def _reflected(predicted: Any, true: Any) -> Any:
         # An infinity that both hold lifts a limit in both.
         return forecast + jnp.where(jnp.isinf(truth) & (forecast == truth), 0, forecast - truth)
 
+    structures: Any = jax.tree.structure(predicted), jax.tree.structure(true)
     require(
-        jax.tree.structure(predicted) == jax.tree.structure(true),
+        structures[0] == structures[1],
         "`predicted` and `true` are different pytrees. Give both the structure of `params`.",
     )
     return jax.tree.map(leaf, predicted, true)

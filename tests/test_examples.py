@@ -121,3 +121,17 @@ def test_paper(run):
 def test_value_function(run):
     lowest, highest = run("value_function")("from # to #")[0]
     assert 0 <= lowest < highest
+
+
+def test_price_forecast(run):
+    printed = run("price_forecast")
+    (fitted,), (trained,) = (
+        printed(f"by {name}: held-out regret of #%")[:1] for name in ("least squares", r"SPO\+")
+    )
+    assert 0 < trained < fitted
+    assert 0 <= printed(r"A network, by SPO\+: held-out regret of #%")[0] < fitted
+
+
+def test_tuned_controller(run):
+    ((before, after),) = run("tuned_controller")("# before, # after")
+    assert after < 0.9 * before

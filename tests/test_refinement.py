@@ -57,12 +57,17 @@ def test_value_gradient_and_hessian_are_those_of_the_circle(z, exact):
     np.testing.assert_allclose(hessian, jax.hessian(exact)(z), atol=1e-5)
 
 
+def hidden_abs(z):
+    """Its argument is not seen to be affine, so the control is refined."""
+    return jnp.abs(jnp.log(jnp.exp(z)))
+
+
 def test_trajectory_follows_a_kink_that_moves():
     def outputs(z):
         problem = lj.Problem(
             dynamics=lambda t, x, u, p: u,
             controls=lj.Box(-1, 2),
-            running_cost=lambda t, x, u, p: jnp.abs(u[0] - z[1]) + u[0] ** 2 / 2,
+            running_cost=lambda t, x, u, p: hidden_abs(u[0] - z[1]) + u[0] ** 2 / 2,
             terminal_cost=lambda t, x, p: x @ x / 2,
             times=TIMES[::2],
         )
@@ -137,7 +142,7 @@ def test_what_cannot_be_right_is_refused():
     problem = lj.Problem(
         dynamics=lambda t, x, u, p: u,
         controls=lj.Box(-1, 1),
-        running_cost=lambda t, x, u, p: jnp.abs(u[0] - x[0]),
+        running_cost=lambda t, x, u, p: hidden_abs(u[0] - x[0]),
         times=TIMES[::4],
         scheme=lj.RK4(),
     )

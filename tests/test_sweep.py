@@ -50,6 +50,12 @@ def test_derivatives_are_right_and_none_is_refused(family):
     assert tally["Right"] == tally["Judged"] == 96
 
 
+@pytest.mark.parametrize("family", ["kinks-7", "kinks-14"])
+def test_a_piecewise_affine_problem_has_one_optimum_for_every_solver(family):
+    rows = sweep("kinked", family, 3, "--no-twins")
+    assert rows["All"]["Right"] == rows["All"]["Judged"] == 12
+
+
 @pytest.mark.parametrize(
     ("family", "options"), [("polytope", []), ("integers", ["--no-twins"]), ("unless-abs", ["--no-twins"])]
 )

@@ -15,6 +15,15 @@ SLOW = (
     "test_compiled_size.py",
     "test_subspace.py",
     "test_shortlist.py",
+    "test_learning.py",
+    *(
+        f"test_kinks.py::test_{name}"
+        for name in ("convexity", "the_value", "a_nonconvex", "the_work", "traced")
+    ),
+    *(
+        f"test_kinks.py::test_a_convex_{name}"
+        for name in ("cost_curve", "kink_in_the_state_is_as_its_norm[R")
+    ),
     "test_a_rule_in_the_dynamics_holds_under_rk4",
     "test_the_hessian_of_solves_in_a_scan[refined",
     "test_a_stack_of_masses",
