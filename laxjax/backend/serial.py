@@ -33,12 +33,12 @@ def one_by_one_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     return routed
 
 
-def only_in_batches(function: Callable[..., T], tile: int) -> Callable[..., T]:
-    """`function(state, ...)` under `vmap`, in lockstep for a `tile` of instances at a time; and else `state`.
+def otherwise_in_batches(single: Callable[..., T], function: Callable[..., T], tile: int) -> Callable[..., T]:
+    """`single`; or under `vmap` the `function`, in lockstep for a `tile` of instances at a time.
 
     It is for work that pays only where its many small steps are shared among instances.
     """
-    routed = custom_vmap(lambda state, *_: state)
+    routed = custom_vmap(single)
 
     @routed.def_vmap
     def batched(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ import contextlib
 import enum
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..analysis.model import hard
 from ..backend.arrays import either, is_concrete
 from ..backend.executables import compiled
-from ..backend.serial import one_by_one_on_cpu, only_in_batches
+from ..backend.serial import one_by_one_on_cpu, otherwise_in_batches
 from ..backend.staging import quickly_compiled, when
 from ..mip import diving, schedule
 from ..mip.cuts import with_cuts
@@ -97,31 +97,30 @@ def search(
     limits: SwitchLimits,
     tolerance: Array | None,
 ) -> Outcome:
-    evaluator, first, goes_on = first_outcome(mixture, limits, tolerance)
-    if is_concrete(evaluator, restriction, first):
-        return _continued(effort, evaluator, restriction, first, goes_on)
-    if (
-        restriction is not None
-        and restriction.branches
-        and suits_few_paths(restriction)
-        and tolerance is None
+    def alone(restriction: Restriction | None, *given: Any) -> Outcome:
+        return _continued(effort, restriction, *first_outcome(*given))
+
+    arguments = (restriction, mixture, limits, tolerance)
+    if is_concrete(arguments):
+        return alone(*arguments)
+    if restriction is None or not (
+        restriction.branches and suits_few_paths(restriction) and tolerance is None
     ):
-        first, goes_on = only_in_batches(_by_few_paths, _TILE)((first, goes_on), evaluator, restriction)
-    return one_by_one_on_cpu(functools.partial(_continued, effort))(evaluator, restriction, first, goes_on)
+        return one_by_one_on_cpu(alone)(*arguments)
+    opened = otherwise_in_batches(lambda _, *given: first_outcome(*given), _by_few_paths, _TILE)(*arguments)
+    return one_by_one_on_cpu(functools.partial(_continued, effort))(restriction, *opened)
 
 
-def _by_few_paths(
-    state: tuple[Outcome, Array], evaluator: Evaluator, restriction: Restriction
-) -> tuple[Outcome, Array]:
-    """A coarse table and a few paths settle most instances. The others go on as if alone."""
-    first, goes_on = state
+def _by_few_paths(restriction: Restriction, *given: Any) -> tuple[Evaluator, Outcome, Array]:
+    """As `first_outcome`. A coarse table and a few paths settle most instances, and the others go on."""
+    evaluator, first, goes_on = first_outcome(*given)
     found = by_paths(evaluator, restriction, 0.0, _FEW_PATHS, first)
     is_settled = goes_on & evaluator.mixture.bounds_plans & ~is_far(found, 0.0)
-    return either(is_settled, found, first), goes_on & ~is_settled
+    return evaluator, either(is_settled, found, first), goes_on & ~is_settled
 
 
 def _continued(
-    effort: Effort, evaluator: Evaluator, restriction: Restriction | None, first: Outcome, goes_on: Array
+    effort: Effort, restriction: Restriction | None, evaluator: Evaluator, first: Outcome, goes_on: Array
 ) -> Outcome:
     if restriction is not None and restriction.branches:
         tools = _GlobalSearch(effort, evaluator, restriction)
