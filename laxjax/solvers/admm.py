@@ -121,6 +121,9 @@ class ADMM(Solver):
 class Automatic(ADMM):
     """What `solver=None` stands for: `ADMM` where sharing its factors can pay, or else `InteriorPoint`."""
 
+    def __init__(self, tol: float | None = None, max_steps: int = 20_000, newton: bool = True):
+        super().__init__(tol, max_steps, newton)
+
     def shares_factors(self, program: QuadraticProgram, count: int) -> bool:
         # Under shared penalties, ADMM is slow on a linear program, and on weights that are not along lines.
         converges = not program.linear and line_sizes(program) is not None
