@@ -224,7 +224,7 @@ def expand(
         presolved=structure.sparsity.presolved if structure.quadratic else (),
         has_signals=stage.moments.signals > 0,
         affine=structure.affine,
-        linear=structure.linear,
+        stays_apart=structure.linear,
         lines=structure.controls.lines,
         precision=float(jnp.finfo(start.dtype).eps),
     )

@@ -126,7 +126,7 @@ class Automatic(ADMM):
 
     def shares_factors(self, program: QuadraticProgram, count: int) -> bool:
         # Under shared penalties, ADMM is slow on a linear program, and on weights that are not along lines.
-        converges = not program.linear and line_sizes(program) is not None
+        converges = not program.stays_apart and line_sizes(program) is not None
         # An accelerator's batch waits for its slowest instance, which needs Newton steps to be exact.
         has_short_tail = works_in_tiles() or self.tolerance(program.defect.dtype) >= _LOOSE
         return count >= _FEWEST_BY_DEFAULT and converges and has_short_tail

@@ -155,8 +155,8 @@ class QuadraticProgram(eqx.Module):
     precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.
     elastic: bool = eqx.field(static=True, default=False)
-    #: Whether the cost is known to be linear. Only the choice of a method rests on it.
-    linear: bool = eqx.field(static=True, default=False)
+    #: Whether the default solver shares no factors in a batch of it, as suits a linear cost.
+    stays_apart: bool = eqx.field(static=True, default=False)
     #: Where the vertices of each factor of the control set should lie on a line, how many each has. The
     #: factors are the simplices, or else the only simplex is their product. Only speed rests on it.
     lines: tuple[int, ...] = eqx.field(static=True, default=())

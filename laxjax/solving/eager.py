@@ -37,6 +37,11 @@ def posed(
     return expand(stage, start.point), start
 
 
+def unbatched(program: QuadraticProgram) -> QuadraticProgram:
+    """Known numbers are no batch. So one compiled solver serves a linear cost and a quadratic one."""
+    return dataclasses.replace(program, stays_apart=True) if is_concrete(program) else program
+
+
 @quickly_compiled
 def _as_solved(stage: Stage, start: Start, convex: Array | None, result: Result) -> Solved:
     return Solved(as_trajectory(stage, start.point, convex, result), None, start.status)
@@ -46,7 +51,7 @@ def as_one_program(request: Request, solve: Callable[[QuadraticProgram, Start], 
     valid = is_wanted(request.wanted, request.params)
     program, start = posed(request.stage, valid, request.guess, request.warm_start)
     start = dataclasses.replace(start, verbose=request.verbose)
-    return _as_solved(request.stage, start, program.convex, solve(program, start))
+    return _as_solved(request.stage, start, program.convex, solve(unbatched(program), start))
 
 
 _begun, _optimised = quickly_compiled(begin), compiled(best_of_starts)

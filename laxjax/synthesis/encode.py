@@ -19,7 +19,7 @@ from ..relaxation.stage import Stage
 from ..solvers.program import Point, QuadraticProgram, stand_ins
 from ..solvers.records import Result, Start
 from ..solvers.status import status_at_start
-from ..solving.eager import posed
+from ..solving.eager import posed, unbatched
 from .evaluator import Evaluator
 from .modes import Modes
 from .restriction import Restriction, is_continuous
@@ -78,7 +78,9 @@ def encode(evaluator: Evaluator, stage: Stage) -> tuple[ModeProgram, Point]:
     """The program, and the point at which its relaxation is expanded."""
     relaxation, start = posed(stage, np.array(True), None, None)
     modes, limits = evaluator.mixture.modes, evaluator.limits
-    return with_modes(stage, modes, limits, evaluator.cost_scale, relaxation, start.point), start.point
+    return with_modes(
+        stage, modes, limits, evaluator.cost_scale, unbatched(relaxation), start.point
+    ), start.point
 
 
 @compiled
