@@ -26,15 +26,19 @@ def _relaxed(s: Statement):
         rows = [(ca.sumsqr(v[len(s.box) :]), 1, 1)] if s.unit else []
         return v, lower, upper, np.array(s.control, float), [(1, v)], rows
     points = np.array(s.points, float)
-    if len(points) > points.shape[1] + 2:
+    if len(points) > points.shape[1] + 2 and not s.box:
         # Thrusters that enter affinely: their hull is a box and a sum.
         v, most = ca.SX.sym("u", points.shape[1]), points.max(0)
         return v, 0 * most, most, np.array(s.control, float), [(1, v)], [(ca.sum1(v), 0, points.sum(1).max())]
     count = len(points) - 1
-    v = ca.SX.sym("w", count)
-    mixture = list(zip([1 - ca.sum1(v), *ca.vertsplit(v)], points.tolist(), strict=True))
-    rows = [(ca.sum1(v), -np.inf, 1)] if count > 1 else []
-    return v, np.zeros(count), np.ones(count), np.full(count, 1 / len(points)), mixture, rows
+    # The modes share the continuous part of the control, as in partial outer convexification.
+    w, shared = ca.SX.sym("w", count), ca.SX.sym("u", len(s.box))
+    controls = [[*point, *ca.vertsplit(shared)] for point in points.tolist()]
+    mixture = list(zip([1 - ca.sum1(w), *ca.vertsplit(w)], controls, strict=True))
+    rows = [(ca.sum1(w), -np.inf, 1)] if count > 1 else []
+    lower, upper = np.transpose([*[(0, 1)] * count, *s.box])
+    guess = np.r_[np.full(count, 1 / len(points)), s.control[points.shape[1] :]]
+    return ca.vertcat(w, shared), lower, upper, guess, mixture, rows
 
 
 class Shooting:

@@ -14,9 +14,10 @@ def _bounds(bounds: Bounds) -> list[lj.Constraint]:
 
 
 def problem_of(s: Statement) -> lj.Problem:
-    controls = lj.Box(*np.transpose(s.box)) if s.points is None else lj.Finite(s.points)
-    if s.unit:
-        controls = lj.Product(controls, lj.Sphere(np.zeros(s.unit), 1))
+    parts = [] if s.points is None else [lj.Finite(s.points)]
+    parts += [lj.Box(*np.transpose(s.box))] if s.box else []
+    parts += [lj.Sphere(np.zeros(s.unit), 1)] if s.unit else []
+    controls = parts[0] if len(parts) == 1 else lj.Product(*parts)
     path, ending, positive = _bounds(s.bounds), _bounds(s.ends), lj.Box(0, np.inf)
     if s.clearance:
         path.append(lj.Constraint(lambda t, x, p: s.clearance(jnp, t, x), positive))

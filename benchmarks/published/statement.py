@@ -22,7 +22,7 @@ class Statement:
     #: constant control.
     towards: Sequence[float] | Callable
     control: Sequence[float]
-    #: The control is one of `points`, or else lies in `box`. Its last `unit` components form a unit vector.
+    #: The control is one of `points`, followed by a point of `box`, and then by a unit vector of size `unit`.
     points: Sequence | None = None
     box: Sequence[tuple[float, float]] = ()
     unit: int = 0
@@ -57,3 +57,54 @@ def at(*values: float) -> Bounds:
 
 def duration(m, x, u) -> float:
     return 1.0
+
+
+def _is_casadi(m) -> bool:
+    return m.__name__ == "casadi"
+
+
+def lookup(m, x, knots: Sequence[float], values: Sequence[float]):
+    if _is_casadi(m):
+        return m.pw_lin(m.fmin(m.fmax(x, knots[0]), knots[-1]), m.DM(knots), m.DM(values))
+    return m.interp(x, np.array(knots, float), np.array(values, float))
+
+
+def where(m, condition, then, otherwise):
+    return (m.if_else if _is_casadi(m) else m.where)(condition, then, otherwise)
+
+
+def linear_solve(m, matrix: Sequence[Sequence], right: Sequence):
+    if _is_casadi(m):
+        return m.solve(m.blockcat(matrix), m.vertcat(*right))
+    return m.linalg.solve(m.array(matrix), m.array(right))
+
+
+def rescaled(s: Statement, factors: np.ndarray) -> Statement:
+    """The same problem, with each state multiplied by its factor. A cone's three must be equal."""
+
+    def of_state(function, place):
+        def in_old_units(*arguments):
+            return function(*arguments[:place], arguments[place] / factors, *arguments[place + 1 :])
+
+        return function and in_old_units
+
+    def scaled(bounds):
+        return {i: tuple(np.broadcast_to(bound, 2) * factors[i]) for i, bound in bounds.items()}
+
+    def dynamics(m, t, x, u):
+        return [rate * factor for rate, factor in zip(s.dynamics(m, t, x / factors, u), factors, strict=True)]
+
+    towards = s.towards
+    return dataclasses.replace(
+        s,
+        dynamics=dynamics,
+        x0=np.multiply(s.x0, factors),
+        towards=(lambda share: towards(share) * factors) if callable(towards) else towards * factors,
+        running=of_state(s.running, 1),
+        terminal=of_state(s.terminal, 1),
+        bounds=scaled(s.bounds),
+        ends=scaled(s.ends),
+        clearance=of_state(s.clearance, 2),
+        mixed=of_state(s.mixed, 1),
+        arrival=of_state(s.arrival, 1),
+    )
