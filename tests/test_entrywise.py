@@ -54,11 +54,19 @@ SUITED = {
     "scan backwards": lambda x, p: scanned(x, p, reverse=True),
     "empty": lambda x, p: jnp.concatenate([x[:0] * 2, x[:0].sum() + x**2]),
     "constant": lambda x, p: jnp.ones(2, x.dtype),
-}
-UNSUITED = {
     "long scan": lambda x, p: lax.fori_loop(0, 40, lambda _, y: jnp.sin(y) + p[0], x),
+    "long scan with rows": lambda x, p: lax.scan(
+        lambda y, row: (jnp.sin(y + row * p[0]), y[0] * x), x, LARGE, reverse=True
+    )[1].sum(0),
+    "scan of a large state": lambda x, p: lax.fori_loop(0, 3, lambda _, y: jnp.sin(y * x[0]), KNOTS * x[1])[
+        :4
+    ],
+    "nested scans": lambda x, p: lax.fori_loop(0, 20, lambda _, y: scanned(y, p, False)[:4] + 0.1 * x, x),
+    "while": lambda x, p: x * lax.while_loop(lambda y: y < 9, lambda y: y + p[0], 0 * p[1]),
     "branch": lambda x, p: lax.cond(x[0] > 1, jnp.sin, jnp.cos, x),
     "linear solve": lambda x, p: jnp.linalg.solve(jnp.outer(x, x) + jnp.eye(4), x),
+}
+UNSUITED = {
     "random": lambda x, p: x**2 * jax.random.normal(jax.random.key(0), (4,)),
 }
 FUNCTIONS = SUITED | UNSUITED

@@ -7,7 +7,7 @@ Do not differentiate the results: the function's own derivative rules are lost f
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,11 @@ def _on_grid(function: Callable[..., Any], arguments: tuple) -> Any:
         *(jax.ShapeDtypeStruct(a.shape[2:], a.dtype) for a in leaves)
     )
 
-    def spread_out(*arrays: Array) -> list[Array]:
-        results = Interpreter().call(single, list(map(Whole, arrays)))
-        return [gathered(value, aval.dtype) for value, aval in zip(results, single.out_avals, strict=True)]
+    grid = cast(tuple[int, int], np.broadcast_shapes(*(a.shape[:2] for a in leaves)))
 
-    grid = np.broadcast_shapes(*(a.shape[:2] for a in leaves))
+    def spread_out(*arrays: Array) -> list[Array]:
+        results = Interpreter(grid).call(single, list(map(Whole, arrays)))
+        return [gathered(value, aval.dtype) for value, aval in zip(results, single.out_avals, strict=True)]
 
     def filled(arrays: Sequence[Array]) -> list[Array]:
         return [jnp.broadcast_to(a, (*grid, *a.shape[2:])) for a in arrays]
@@ -62,10 +62,16 @@ def _for_all_directions(arguments: tuple) -> tuple:
     return jax.tree.map(lambda a: a[None], arguments)
 
 
+def mapped_jacobians(
+    function: Callable[..., tuple[Any, Any]], vectors: Array, *others: Any
+) -> tuple[Any, Any]:
+    return jax.vmap(jax.jacfwd(function, has_aux=True))(vectors, *others)
+
+
 def jacobians(
     function: Callable[..., tuple[Any, Any]], vectors: Float[Array, "points size"], *others: Any
 ) -> tuple[Any, Any]:
-    """`vmap(jacfwd(function, has_aux=True))(vectors, *others)`."""
+    """What `mapped_jacobians` gives."""
     size = vectors.shape[1]
 
     def along(direction: Array, vector: Array, *own: Any) -> tuple[Any, Any]:
@@ -75,7 +81,7 @@ def jacobians(
     try:
         slopes, aux = _on_grid(along, (directions, *_for_all_directions((vectors, *others))))
     except Unsuited:
-        return jax.vmap(jax.jacfwd(function, has_aux=True))(vectors, *others)
+        return mapped_jacobians(function, vectors, *others)
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), slopes), jax.tree.map(lambda a: a[0], aux)
 
 

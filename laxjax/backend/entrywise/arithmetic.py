@@ -90,6 +90,15 @@ class Arithmetic:
         #: Each result, with the operands whose identities are in its key.
         self._made: dict[Hashable, tuple[Entry, Sequence[Entry]]] = {}
 
+    @property
+    def room(self) -> int:
+        return _MOST_OPERATIONS - len(self._made)
+
+    def copy(self) -> "Arithmetic":
+        copied = Arithmetic()
+        copied._made = dict(self._made)
+        return copied
+
     def apply(self, primitive: Primitive, params: dict[str, Any], operands: Sequence[Entry]) -> Entry:
         if primitive.name == "add_any":
             return self.plus(*operands)
@@ -97,7 +106,7 @@ class Arithmetic:
             return result
         key = (primitive, *params.items(), *map(_identity, operands))
         if key not in self._made:
-            if len(self._made) >= _MOST_OPERATIONS:
+            if not self.room:
                 raise Unsuited
             broadcasts = primitive.name in _BROADCASTING and not all(map(is_number, operands))
             result = primitive.bind(*(operands if broadcasts else on_common_grid(operands)), **params)

@@ -1,4 +1,4 @@
-"""Runs a traced function on entries. Short loops are unrolled, and what has no rule here stays whole."""
+"""Runs a traced function on entries. Short loops are unrolled, and what has no rule stays whole."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,16 +6,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from ..lasting import SEALED_CALL
 from .arithmetic import ELEMENTWISE, Arithmetic
 from .entries import MOST_ENTRIES, Equation, Unsuited, Value, Whole, arranged, constant, entries, gathered
 from .rearrangements import rearranged
+from .scans import CALLS, Parts, looped
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", SEALED_CALL)
 _MOST_TURNS = 16
+# A loop is unrolled if it takes at most this share of the operations that are left.
+_SHARE = 0.7
 
 
 def _is_small(*variables: Any) -> bool:
@@ -43,8 +45,8 @@ def _on_wholes(equation: Equation, operands: list[Value]) -> list[Value]:
 
 
 class Interpreter:
-    def __init__(self) -> None:
-        self._arithmetic = Arithmetic()
+    def __init__(self, grid: tuple[int, int]) -> None:
+        self._grid, self._arithmetic = grid, Arithmetic()
 
     def call(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
         jaxpr, _ = dce_jaxpr(closed.jaxpr, True, instantiate=True)
@@ -65,14 +67,18 @@ class Interpreter:
 
     def _applied(self, equation: Equation, operands: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in CALLS:
             return self.call(params.get("jaxpr") or params["call_jaxpr"], operands)
         if name == "remat2":
             return self.call(core.ClosedJaxpr(params["jaxpr"], ()), operands)
         if name == "scan":
-            return self._unrolled(equation, operands)
-        if name != "scatter-add" and any(True for _ in core.jaxprs_in_params(params)):
-            raise Unsuited
+            return self._scanned(equation, operands)
+        if name == "custom_linear_solve":
+            counts = params["const_lengths"]
+            own = operands[counts.matvec + counts.vecmat :][: counts.solve]
+            return self.call(params["jaxprs"].solve, [*own, *operands[sum(counts) :]])
+        if name == "cond" and "branches_platforms" not in params and _is_small(*equation.outvars):
+            return self._selected(params["branches"], *operands)
         if not _is_small(*equation.invars, *equation.outvars):
             return _on_wholes(equation, operands)
         aval = equation.outvars[0].aval
@@ -106,17 +112,39 @@ class Interpreter:
         terms = arranged(map(self._arithmetic.times, factors[0].flat, factors[1].flat), factors[0].shape)
         return self._summed(terms, (3,), aval)
 
-    def _unrolled(self, equation: Equation, operands: list[Value]) -> list[Value]:
-        params, body = equation.params, equation.params["jaxpr"]
-        # What is scanned over has one axis more than the body sees.
-        scanned = [a.aval.ndim > b.ndim for a, b in zip(equation.invars, body.in_avals, strict=True)]
-        carried = sum(a.aval.ndim == b.ndim for a, b in zip(equation.outvars, body.out_avals, strict=True))
-        first = scanned.count(False)
-        shared, carry = operands[: first - carried], operands[first - carried : first]
-        if not (0 < params["length"] <= _MOST_TURNS and _is_small(*equation.invars, *equation.outvars)):
-            raise Unsuited
+    def _selected(self, branches: Sequence[Any], index: Value, *operands: Value) -> list[Value]:
+        """Every branch runs, as under `vmap`."""
+        chosen = entries(index)[()]
+
+        def selected(*cases: np.ndarray) -> np.ndarray:
+            aligned = zip(*(own.flat for own in cases), strict=True)
+            found = (self._arithmetic.apply(lax.select_n_p, {}, (chosen, *own)) for own in aligned)
+            return arranged(found, cases[0].shape)
+
+        outcomes = [map(entries, self.call(branch, operands)) for branch in branches]
+        return list(map(selected, *outcomes))
+
+    def _scanned(self, equation: Equation, operands: list[Value]) -> list[Value]:
+        variables = (*equation.invars, *equation.outvars)
+        if not equation.params["length"]:
+            return _on_wholes(equation, operands)
+        if equation.params["length"] <= _MOST_TURNS and _is_small(*variables):
+            before = self._arithmetic.copy()
+            if (results := self._unrolled(equation, operands)) is not None:
+                return results
+            self._arithmetic = before
+        return looped(equation, operands, self._grid, lambda *turn: Interpreter(self._grid).call(*turn))
+
+    def _unrolled(self, equation: Equation, operands: list[Value]) -> list[Value] | None:
+        """None as soon as a turn shows that all of them would take too many operations."""
+        params, (shared, carry, rows) = equation.params, Parts.of(equation, operands)
         records = {}
         for turn in sorted(range(params["length"]), reverse=params["reverse"]):
-            results = self.call(body, [*shared, *carry, *(entries(a)[turn, ...] for a in operands[first:])])
-            carry, records[turn] = results[:carried], list(map(entries, results[carried:]))
+            room = self._arithmetic.room
+            results = self.call(params["jaxpr"], [*shared, *carry, *(entries(a)[turn, ...] for a in rows)])
+            carry, records[turn] = results[: len(carry)], list(map(entries, results[len(carry) :]))
+            if (params["length"] - len(records)) * (
+                room - self._arithmetic.room
+            ) > self._arithmetic.room * _SHARE:
+                return None
         return [*carry, *map(np.stack, zip(*(records[turn] for turn in sorted(records)), strict=True))]
