@@ -64,7 +64,7 @@ def test_the_expansion_is_the_one_in_all_the_weights(name, monkeypatch):
     point = jax.tree.map(lambda a: a + 0.1 * rng.normal(size=a.shape), resting_point(stage))
     point = dataclasses.replace(point, weights=rng.dirichlet(np.ones(48), point.weights.shape[:2]))
     short = jax.jit(lambda at: expand(stage, at))(point)
-    monkeypatch.setattr(Subspace, "of", lambda stage: None)
+    monkeypatch.setattr(Subspace, "of", lambda stage, is_exact=True: None)
     whole = jax.jit(lambda at: expand(stage, at))(point)
     assert short.moment_size < 32 < whole.moment_size
     for found, expected in zip(in_weights(short), in_weights(whole), strict=True):

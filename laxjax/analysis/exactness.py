@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend.arrays import is_concrete
 from ..sets import Set
+from .corners.pruning import without_idle_kinks
 from .kinks.lifting import lift
 from .kinks.selection import Reach
 from .masks import varying
@@ -96,16 +97,17 @@ def _lifted_models(model: Model, n: int) -> Iterator[Analysed]:
             yield Analysed(lifted, structure, choices)
 
 
-def analysed(model: Model, n: int, stretched: bool) -> Iterator[Analysed]:
+def analysed(model: Model, n: int) -> Iterator[Analysed]:
     """Ways to relax the model, of which the first that has the bounds that it needs is to be taken."""
+    model = without_idle_kinks(model, n)
     try:
-        plain = Analysed(model, *find_structure(model, n, stretched))
+        plain = Analysed(model, *find_structure(model, n))
     except ValueError:
         # Kinks may have made a simplex too large, or lie in an unbounded control.
-        if not stretched and model.final_time is None:
+        if model.final_time is None:
             yield from _lifted_models(model, n)
         raise
     needs_lifting = not _is_exact(plain.structure) or _may_bend_down(model, plain.structure)
-    if needs_lifting and not stretched and model.final_time is None:
+    if needs_lifting and model.final_time is None:
         yield from _lifted_models(model, n)
     yield plain

@@ -61,6 +61,13 @@ class MixedStructure:
     def having(self, *forms: Form) -> list[Part]:
         return [part for part in self.parts if part.form in forms]
 
+    def in_one_mode(self) -> "MixedStructure":
+        """Where the modes are held a mean is exact, and a hull would have rows with no inside."""
+        parts = (
+            dataclasses.replace(own, form=Form.MEAN) if own.form is Form.HULL else own for own in self.parts
+        )
+        return MixedStructure(tuple(parts), ())
+
 
 def simplex_set(controls: Set, structure: ControlStructure, group: int) -> Set:
     parts = factors(controls)

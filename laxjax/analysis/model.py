@@ -1,7 +1,7 @@
 """A problem with its parameters bound: arrays and static data, and no user code."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -159,11 +159,8 @@ class Model(eqx.Module):
 
     def given(self, site: Site, holes: Array | None) -> "Model":
         """With the site's functions in their lifted form. The site is one of this model's, at its step."""
-        leaves, tree = jax.tree.flatten(dataclasses.replace(self, kinks=None), is_leaf=_is_function)
-        places = [place for place, leaf in enumerate(leaves) if _is_function(leaf)]
-        for member, fn in zip(site.members, site.functions, strict=True):
-            leaves[places[member]] = fn.given_last(holes)
-        return dataclasses.replace(jax.tree.unflatten(tree, leaves), kinks=self.kinks)
+        pairs = zip(site.members, site.functions, strict=True)
+        return with_functions(self, {member: fn.given_last(holes) for member, fn in pairs})
 
     def without_kinks(self) -> "Model":
         """With every lifted hole at zero. The differences between vertices do not depend on them."""
@@ -247,6 +244,15 @@ def _is_function(node: Any) -> bool:
 def functions_of(model: Model) -> list[Traced]:
     """In the order that `Site.members` counts."""
     return list(filter(_is_function, jax.tree.leaves(dataclasses.replace(model, kinks=None), _is_function)))
+
+
+def with_functions(model: Model, functions: Mapping[int, Traced]) -> Model:
+    """With some replaced, by their places in `functions_of`."""
+    leaves, tree = jax.tree.flatten(dataclasses.replace(model, kinks=None), is_leaf=_is_function)
+    places = [place for place, leaf in enumerate(leaves) if _is_function(leaf)]
+    for member, fn in functions.items():
+        leaves[places[member]] = fn
+    return dataclasses.replace(jax.tree.unflatten(tree, leaves), kinks=model.kinks)
 
 
 def at_step(tree: T, k: Any) -> T:

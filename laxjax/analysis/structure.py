@@ -49,6 +49,8 @@ class Structure:
     #: Whether the costs are proved or declared convex.
     convex: bool
     smooth: bool
+    #: Whether Newton steps may meet a kink or a jump, so that they are taken on a rounded model.
+    has_corners: bool
     #: Whether the derivatives that guide the solve are known to be those of the functions.
     rules_agree: bool
     #: Whether the Hamiltonian may have a kink in a curved factor, and one that moves with the state.
@@ -70,6 +72,11 @@ class Structure:
     #: The components of the first state that the boundary constraints read.
     remembered: tuple[int, ...]
     sparsity: Sparsity
+
+    @property
+    def has_sharp_vertices(self) -> bool:
+        """Whether a curved factor has a kink that is not rounded, so that Newton steps cannot place it."""
+        return (self.kinked or self.kinked_constraints) and not self.has_corners
 
 
 def _lifting(norm: TracedNorm, n: int, m: int, vertex: np.ndarray, has_kinks: bool) -> Lifting:
@@ -149,11 +156,8 @@ def _in_lifted_kinks(
     return maps, costs, separable
 
 
-def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Structure, Set]:
-    """The structure, and the set that the solver chooses from. Lifted kinks are data in `model`'s functions.
-
-    A `stretched` model is one whose grid will be replaced by that of a solution with a free final time.
-    """
+def find_structure(model: Model, n: int) -> tuple[Structure, Set]:
+    """The structure, and the set that the solver chooses from. Lifted kinks are data in the functions."""
     _refuse_refs(model)
     m, free_time = model.controls.dim, model.final_time is not None
     changes = None
@@ -164,7 +168,7 @@ def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Struc
         change_costs = [change_cost]
     together = [table.factors for table in changes.tables] if changes else []
     # A kink may move with the time only if all of a step sees one time, which is known beforehand.
-    timed_kinks = model.scheme.nodes == (0.0,) and not (free_time or stretched)
+    timed_kinks = model.scheme.nodes == (0.0,) and not free_time
     controls, cells = classify(model, n, together, timed_kinks)
     mixed, mixed_maps, mixed_separable = classify_mixed(model, cells, n, controls)
     vertex = np.flatnonzero(controls.owned()[:, :m].any(0))
@@ -206,6 +210,10 @@ def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Struc
     along_controls = [analyse(fn, differentiated) for fn in running]
     kinked, roaming = _kinks(model, n, curved)
     free = np.isin(np.arange(1 + n) - 1, model.free_initial)
+    smooth = not kinked_norms and all(facts.smooth for facts in maps + costs)
+    kinked_constraints = any(
+        not analyse(item.fn, varying(n, m, u=curved)).smooth for item in model.mixed_constraints
+    )
     structure = Structure(
         controls=controls,
         liftings=liftings,
@@ -216,13 +224,12 @@ def find_structure(model: Model, n: int, stretched: bool = False) -> tuple[Struc
         quadratic=affine and not curved_rows and all(facts.degree <= 2 for facts in costs),
         linear=affine and all(facts.degree <= 1 for facts in costs),
         convex=model.convex or all(facts.convex for facts in costs),
-        smooth=not kinked_norms and all(facts.smooth for facts in maps + costs),
+        smooth=smooth,
+        has_corners=not smooth or (not affine and (kinked or kinked_constraints)),
         rules_agree=all(facts.rules_agree for facts in maps + costs + along_controls),
         kinked=kinked,
         roaming_kinks=roaming,
-        kinked_constraints=any(
-            not analyse(item.fn, varying(n, m, u=curved)).smooth for item in model.mixed_constraints
-        ),
+        kinked_constraints=kinked_constraints,
         singular=any(analyse(fn, varying(n, m, u=vertex)).singular for fn in running),
         free_time=free_time,
         curved_rows=curved_rows,

@@ -160,14 +160,17 @@ def structure_with_copies(structure: Structure, copies: Copies) -> Structure:
 
 
 def suits_copies(stage: Stage) -> bool:
-    """False where the problem is not smooth in its curved controls, or has too many modes."""
+    """False where a kink in a curved control is not rounded, or there are too many modes."""
     structure, parts = stage.structure, factors(stage.model.controls)
     controls = structure.controls
     counts = [
         np.prod([choice_count(parts[j], controls.roles[j]) for j in group]) for group in controls.groups
     ]
-    rough = structure.kinked or structure.kinked_constraints
-    if rough or stage.availability is not None or len(counts) * max(counts) > _MOST_VERTICES:
+    if (
+        structure.has_sharp_vertices
+        or stage.availability is not None
+        or len(counts) * max(counts) > _MOST_VERTICES
+    ):
         return False
     return bool(
         len(Copies(stage.model, structure).variables) <= _MOST_VARIABLES

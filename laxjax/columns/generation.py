@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ..backend.staging import one_of
 from ..backend.tiles import run_in_lanes
 from ..nlp.optimise import optimise, solve_expansion
+from ..relaxation.corners import unmeasured
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import block_shapes
 from ..relaxation.stage import Stage
@@ -153,6 +154,7 @@ def refine(stage: Stage, solver: Solver, initial: Start, seed: Seed | None) -> t
     """Solves a stage with vertices of its own on every step. Returns the result and those that it mixes."""
     none, no = jnp.zeros((), jnp.int32), jnp.array(False)
     first = Result(initial.point, Errors.unknown(stage.x0[0]), initial.status, none, no)
+    first = first._replace(rounding=unmeasured(stage) if solver.is_second_order else None)
     loop = _Loop(first, stage.vertices, no, initial.point, stage.vertices, no, none)
     if seed is not None:
         # The stage with copies has tried the fallbacks, and has mostly found the optimum.

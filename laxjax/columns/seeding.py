@@ -16,6 +16,7 @@ from ..backend.arrays import joined
 from ..backend.executables import compiled
 from ..backend.staging import one_of, quickly_compiled, repeat
 from ..nlp.optimise import optimise
+from ..relaxation.corners import unmeasured
 from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import block_shapes
 from ..relaxation.stage import Stage
@@ -33,6 +34,8 @@ from .region import Region
 _MOST_SOLVES, _SPARE_STEPS = 6, 20
 # Another follows only if the last gained this share of the undercut. Where a mixture pays, none does.
 _GAINED = 0.01
+# Where copies move, this share of the weight is spread over all the modes.
+_SPREAD = 0.5
 
 
 class Seed(NamedTuple):
@@ -84,7 +87,9 @@ def _moved(stage: Stage, copied: Copied, point: Point, seed: Seed) -> Point:
         else jnp.where(moves & (np.arange(len(b.kinds)) >= own.get((False, b.cone), 0))[None], 0, z)
         for b, z in zip(block_shapes(copied), point.multipliers, strict=True)
     )
-    return dataclasses.replace(point, inputs=jnp.where(moves, inputs, point.inputs), multipliers=multipliers)
+    inputs, modes = jnp.where(moves, inputs, point.inputs), point.weights.shape[2]
+    weights = jnp.where(moves[..., None], (1 - _SPREAD) * point.weights + _SPREAD / modes, point.weights)
+    return dataclasses.replace(point, inputs=inputs, weights=weights, multipliers=multipliers)
 
 
 @compiled
@@ -95,7 +100,7 @@ def _sampled(stage: Stage) -> Sample:
 @quickly_compiled
 def _first_loop(stage: Stage, copied: Copied, sample: Sample, first: Start) -> _Loop:
     none = jnp.zeros((), jnp.int32)
-    unsolved = Result(first.point, Errors.unknown(stage.x0[0]), none, none)
+    unsolved = Result(first.point, Errors.unknown(stage.x0[0]), none, none, rounding=unmeasured(stage))
     empty = jax.tree.map(jnp.zeros_like, _blank(stage, copied, sample, unsolved))
     return _Loop(empty, dataclasses.replace(first, warm=jnp.array(False), spent=none), jnp.array(True), none)
 
@@ -124,9 +129,6 @@ def _after_solve(
 
 def seed_of(stage: Stage, copied: Copied, solver: Solver, first: Start) -> Seed:
     sample = _sampled(stage)
-    if copied.vertices.shape[-2] > 1:
-        # Among several modes the weights would have to move too, which columns do.
-        return _priced(stage, copied, sample, optimise(copied, solver, first))
 
     def solve(loop: _Loop) -> _Loop:
         result = optimise(copied, solver, loop.start)

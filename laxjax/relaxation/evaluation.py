@@ -1,7 +1,7 @@
 """What a stage is evaluated on, and what that gives."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,11 @@ from jaxtyping import Array, Float
 
 from ..backend.arrays import matrix_times
 from .rows import RowBuilder, RowValues
+
+T = TypeVar("T")
+
+# Past so many vertices besides the first, a CPU loops over them.
+_MOST_UNROLLED = 7
 
 
 class Interval(NamedTuple):
@@ -71,6 +76,23 @@ def dot(left: Array, right: Array) -> Array:
 
 def weighted(values: Array, weights: Array) -> Array:
     return matrix_times(values.reshape(len(weights), values[0].size).T, weights).reshape(values.shape[1:])
+
+
+def under_weights(function: Callable[[Array], T], first: Array, others: Array, weights: Array) -> T:
+    """`f(a_0) + Σ_i w_i (f(a_i) - f(a_0))`. A CPU loops over many vertices, so its code does not grow."""
+    found = function(first)
+    if len(others) <= _MOST_UNROLLED or jax.default_backend() != "cpu":
+        return jax.tree.map(
+            lambda own, rest: own + weighted(rest - own[None], weights), found, jax.vmap(function)(others)
+        )
+
+    def added(mean: T, vertex: tuple[Array, Array]) -> tuple[T, None]:
+        u, weight = vertex
+        return jax.tree.map(
+            lambda so_far, own, base: so_far + weight * (own - base), mean, function(u), found
+        ), None
+
+    return jax.lax.scan(jax.checkpoint(added, prevent_cse=False), found, (others, weights))[0]
 
 
 def evaluation_of(

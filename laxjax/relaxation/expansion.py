@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array
 
 from ..backend import entrywise, lapack
 from ..backend.arrays import matrix_times
+from ..backend.calls import ByCall
 from ..backend.patterns import Pattern
 from ..solvers.program import (
     Block,
@@ -21,6 +23,7 @@ from ..solvers.program import (
     having,
 )
 from ..solvers.rows import widened
+from .bends import with_bends
 from .evaluation import Evaluation, Function
 from .lagrangian import BlockShape, Flattened, Horizon, block_shapes
 from .stage import Stage
@@ -40,12 +43,12 @@ def _jacobians(function: Function, vector: Array) -> Evaluation:
 
 
 def _to_differentiate(
-    function: Function, vector: Array, duals: tuple | None
+    function: Function, vector: Array, duals: tuple | None, bends: ByCall | None = None
 ) -> tuple[tuple[Array, Evaluation], Evaluation]:
     """The gradient of the stage's Lagrangian with the values, and the values again."""
 
     def own_lagrangian(vector: Array) -> tuple[Array, Evaluation]:
-        found = function(vector)
+        found = with_bends(function, vector, bends) if bends else function(vector)
         return found.cost if duals is None else found.lagrangian(*duals), found
 
     gradient, found = jax.grad(own_lagrangian, has_aux=True)(vector)
@@ -60,13 +63,10 @@ def _second_order(
     return found, jacobians, hessian
 
 
-def _second_order_within(
-    subspace: Subspace, function: Function, vector: Array, duals: tuple
-) -> tuple[tuple[Evaluation, Evaluation, Array], Array, Array]:
-    """`_second_order` in the subspace's coordinates, the vector in those, and their basis."""
-    basis = subspace.basis(function, vector, duals)
-    within, short = subspace.restricted(function, vector, basis)
-    return _second_order(within, short, duals), short, basis
+def _to_differentiate_within(
+    subspace: Subspace, function: Function, short: Array, duals: tuple, bends: ByCall | None, *frame: Array
+) -> tuple[tuple[Array, Evaluation], Evaluation]:
+    return _to_differentiate(subspace.restricted(function, *frame), short, duals, bends)
 
 
 def _is_convex(hessian: Array) -> Array:
@@ -134,21 +134,26 @@ def _constant_derivatives(horizon: Horizon, end: bool) -> _Derivatives:
 
 
 def _local_derivatives(
-    horizon: Horizon, end: bool, point: Point, cost_weight: Array | float, repeated: bool
+    horizon: Horizon,
+    end: bool,
+    point: Point,
+    cost_weight: Array | float,
+    repeated: bool,
+    bends: ByCall | None,
 ) -> _Derivatives:
     vectors, bases = horizon.vectors[end], None
-    costates = jnp.zeros((1, 0), vectors.dtype) if end else point.costates[1:]
-    duals = (costates, horizon.of(point.multipliers, end), jnp.full(len(vectors), cost_weight, vectors.dtype))
-    subspace = None if end else Subspace.of(horizon.stage)
-    if subspace is not None:
-        within = functools.partial(_second_order_within, subspace)
-        (values, jacobians, hessian), vectors, bases = horizon.map(end, within, vectors, duals)
-    elif repeated and not end:
-        (hessian, jacobians), values = horizon.map(
-            end, _to_differentiate, vectors, duals, by=entrywise.jacobians
-        )
+    duals = horizon.duals(point, end, cost_weight)
+    slopes_of = functools.partial(
+        horizon.map, end, by=entrywise.jacobians if repeated and not end else entrywise.mapped_jacobians
+    )
+    if end or (subspace := Subspace.of(horizon.stage, is_exact=not repeated)) is None:
+        (hessian, jacobians), values = slopes_of(_to_differentiate, vectors, duals, bends)
     else:
-        values, jacobians, hessian = horizon.map(end, _second_order, vectors, duals)
+        probes = jnp.zeros((len(vectors), subspace.rank), vectors.dtype)
+        bases = jax.vmap(lapack.qr)(slopes_of(subspace.prices, probes, vectors, duals)[0])[0]
+        whole, vectors = vectors, jax.vmap(subspace.coordinates)(vectors, bases)
+        within = functools.partial(_to_differentiate_within, subspace)
+        (hessian, jacobians), values = slopes_of(within, vectors, duals, bends, whole, bases, vectors)
     return _Derivatives(vectors, values, jacobians, Quadratic(hessian, cost_weight * jacobians.cost), bases)
 
 
@@ -167,23 +172,24 @@ def expand(
     flattened: Flattened = None,
     cost_weight: Array | float = 1.0,
     repeated: bool = False,
+    bends: Sequence[ByCall | None] = (None, None),
 ) -> QuadraticProgram:
     """The program whose reference is `point`, with the exact Hessian of the Lagrangian there.
 
     `cost_weight` scales the derivatives of a cost that is not quadratic. An expansion that a loop has
-    `repeated` is worth more compiling.
+    `repeated` is worth more compiling. `bends` replace the curvatures of the running and terminal corners.
     """
     structure, horizon = stage.structure, Horizon(stage, point, flattened)
     constant = structure.quadratic and all(mask is None for mask in horizon.flattened)
     running, terminal = (
         _constant_derivatives(horizon, end)
         if constant
-        else _local_derivatives(horizon, end, point, cost_weight, repeated)
+        else _local_derivatives(horizon, end, point, cost_weight, repeated, bends[end])
         for end in (False, True)
     )
     moments, links = horizon.intervals.moments, stage.links()
     movers = stage.moments.movers(structure.sparsity.inputs.mask[:, : stage.moments.groups])
-    if running.bases is not None and (subspace := Subspace.of(stage)) is not None:
+    if running.bases is not None and (subspace := Subspace.of(stage, is_exact=not repeated)) is not None:
         moments, links = subspace.table(running.bases), subspace.links()
         movers = np.ones(moments.shape[1:3], bool)
 
@@ -224,6 +230,7 @@ def expand(
         presolved=structure.sparsity.presolved if structure.quadratic else (),
         has_signals=stage.moments.signals > 0,
         affine=structure.affine,
+        has_corners=structure.has_corners,
         stays_apart=structure.linear,
         lines=structure.controls.lines,
         precision=float(jnp.finfo(start.dtype).eps),

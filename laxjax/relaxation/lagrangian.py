@@ -76,6 +76,15 @@ class Horizon:
             item for item, block in zip(items, self.blocks, strict=True) if block.terminal == terminal
         )
 
+    def duals(self, point: Point, terminal: bool, cost_weight: Array | float) -> tuple:
+        """The arguments of `Evaluation.lagrangian`, for each stage."""
+        costates = point.costates[-1:, :0] if terminal else point.costates[1:]
+        return (
+            costates,
+            self.of(point.multipliers, terminal),
+            jnp.full(len(costates), cost_weight, costates.dtype),
+        )
+
     def map(self, terminal: bool, use: Callable, *arguments: object, by: Mapping = vmapped) -> Any:
         """Calls `use(function of the stage vector, *arguments)` on every stage."""
         cones = [block.cone for block in self.of(self.blocks, terminal)]

@@ -86,10 +86,8 @@ def _lacks_bounds(stage: Stage) -> bool:
     return kinks is not None and kinks.needs_spans and is_concrete(kinks) and not kinks.is_bounded
 
 
-def stage_of(
-    model: Model, x0: Numbers, smoothing: Numbers, checks_start: bool = True, stretched: bool = False
-) -> Stage:
+def stage_of(model: Model, x0: Numbers, smoothing: Numbers, checks_start: bool = True) -> Stage:
     """Finds the structure. It reads concrete numbers, so it must run outside the solver's own `jit`."""
-    ways = analysed(model, len(x0), stretched)
+    ways = analysed(model, len(x0))
     stages = (restricted(_unrestricted(found, x0, smoothing, checks_start)) for found in ways)
     return next(stage for stage in stages if not _lacks_bounds(stage))

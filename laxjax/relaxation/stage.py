@@ -21,7 +21,7 @@ from ..analysis.structure import Structure
 from ..backend.arrays import Numbers, joined, with_entries
 from ..solvers.program import Point, Variable
 from .availability import Availability
-from .evaluation import Evaluation, Interval, Probe, Visits, evaluation_of, weighted
+from .evaluation import Evaluation, Interval, Probe, Visits, evaluation_of, under_weights
 from .moments import Effects, Moments
 from .rows import RowBuilder, RowValues
 from .running_cost import RunningCost
@@ -270,14 +270,9 @@ class Stage(eqx.Module):
 
         def mean(function: Callable[[Array], Any]) -> Any:
             """Under the weights, but for what `effects` holds."""
-            found = function(base)
-            if not tabulated:
-                # f(a_0) + Σ_i w_i (f(a_i) - f(a_0))
-                others = jax.vmap(function)(candidates[:, 1:].reshape(-1, len(base)))
-                found = jax.tree.map(
-                    lambda own, rest: own + weighted(rest - own[None], moments), found, others
-                )
-            return found
+            if tabulated:
+                return function(base)
+            return under_weights(function, base, candidates[:, 1:].reshape(-1, len(base)), moments)
 
         def field(node: Any, y: Array) -> tuple[Array, Array, tuple[list[Array], Visits]]:
             now = t + jnp.asarray(model.scheme.nodes, x.dtype)[node] * dt

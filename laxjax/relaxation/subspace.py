@@ -13,7 +13,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..backend import lapack
 from ..backend.arrays import joined, matrix_times
 from .evaluation import Evaluation, Function
 from .lagrangian import block_shapes
@@ -31,13 +30,17 @@ class Subspace(NamedTuple):
     curvatures: int
 
     @staticmethod
-    def of(stage: Stage) -> "Subspace | None":
-        """None where the stage's own moments serve as well."""
+    def of(stage: Stage, is_exact: bool = True) -> "Subspace | None":
+        """None where the stage's own moments serve as well.
+
+        The evaluations of one step have nearly the same directions. So unless it `is_exact`, the Hessian
+        among the weights is projected on those of the other derivatives, which is enough to guide a step.
+        """
         moments, model = stage.moments, stage.model
         if moments.separable:
             return None
         # Each evaluation at a moved state pairs that move with the slope of the field there.
-        curvatures = 2 * len(stage.x0) * model.scheme.moved_evaluations + moments.signals
+        curvatures = 2 * len(stage.x0) * model.scheme.moved_evaluations * is_exact + moments.signals
         found = Subspace(stage, 0, curvatures)
         lifted = RunningCost(model, stage.structure).epigraph_size
         if found._pays and (moments.signals or lifted or model.stop == "worst"):
@@ -54,39 +57,40 @@ class Subspace(NamedTuple):
     def _pays(self) -> bool:
         return _LEAST_SAVING * self.rank <= self.stage.moments.size
 
-    def basis(self, function: Function, vector: Array, duals: tuple) -> Float[Array, "weights rank"]:
-        """Orthonormal columns that span the changes of the weights' prices with all that those depend on."""
+    def prices(self, function: Function, probe: Array, vector: Array, duals: tuple) -> tuple[Array, None]:
+        """Those of the weights, with all they depend on moved by `probe`. Their slopes span the basis."""
         state, weights, inputs = self.stage.split(vector)
         costate, multipliers, cost_weight = duals
-
-        def prices(weights: Array, others: tuple) -> Array:
-            costate, cost_weight, own, state, inputs = others
-
-            def lagrangian(weights: Array) -> Array:
-                found = function(joined([state, weights, inputs]))
-                return found.lagrangian(costate, own or multipliers, cost_weight)
-
-            return jax.grad(lagrangian)(weights)
-
         others, unravel = ravel_pytree(
             (costate, cost_weight, multipliers if self.rows else (), state, inputs)
         )
-        # As many random changes of the weights as the rank find the whole range of the Hessian among them.
-        sketch = np.random.default_rng(0).standard_normal((self.curvatures, len(weights)))
-        seeds = (np.pad(sketch, ((len(others), 0), (0, 0))), np.eye(self.rank, len(others)))
-        change = jax.linearize(lambda w, flat: prices(w, unravel(flat)), weights, others)[1]
-        return lapack.qr(jax.vmap(change)(*(seed.astype(vector.dtype) for seed in seeds)).T)[0]
+        costate, cost_weight, own, state, inputs = unravel(others + probe[: len(others)])
+        if self.curvatures:
+            # As many random changes of the weights as the rank find the whole range of their Hessian.
+            sketch = np.random.default_rng(0).standard_normal((len(weights), self.curvatures))
+            weights = weights + matrix_times(jnp.asarray(sketch, vector.dtype), probe[len(others) :])
 
-    def restricted(self, function: Function, vector: Array, basis: Array) -> tuple[Function, Array]:
-        """The function of a stage vector that holds coordinates for weights, and `vector` in that form."""
-        n, (state, weights, inputs) = self.stage.state_size, self.stage.split(vector)
-        reference = matrix_times(basis.T, weights)
+        def lagrangian(weights: Array) -> Array:
+            found = function(joined([state, weights, inputs]))
+            return found.lagrangian(costate, own or multipliers, cost_weight)
+
+        return jax.grad(lagrangian)(weights), None
+
+    def coordinates(self, vector: Array, basis: Float[Array, "weights rank"]) -> Array:
+        """The stage vector, with coordinates for weights."""
+        state, weights, inputs = self.stage.split(vector)
+        return joined([state, matrix_times(basis.T, weights), inputs])
+
+    def restricted(self, function: Function, vector: Array, basis: Array, origin: Array) -> Function:
+        """The function of such a stage vector, where `origin` stands for `vector`."""
+        n, weights = self.stage.state_size, self.stage.split(vector)[1]
 
         def within(short: Array) -> Evaluation:
             state, coordinates, inputs = jnp.split(short, [n, n + self.rank])
-            return function(joined([state, weights + matrix_times(basis, coordinates - reference), inputs]))
+            moved = matrix_times(basis, coordinates - origin[n : n + self.rank])
+            return function(joined([state, weights + moved, inputs]))
 
-        return within, joined([state, reference, inputs])
+        return within
 
     def table(self, bases: Float[Array, "K weights rank"]) -> Float[Array, "K rank G M"]:
         """The moments of each vertex. The first of each simplex has none."""

@@ -155,6 +155,8 @@ class QuadraticProgram(eqx.Module):
     precision: float = eqx.field(static=True)
     #: Whether the rows give way at a price, so that the program is feasible by construction.
     elastic: bool = eqx.field(static=True, default=False)
+    #: Whether the Hessians may hold rounded corners, whose curvature says nothing of the problem's units.
+    has_corners: bool = eqx.field(static=True, default=False)
     #: Whether the default solver shares no factors in a batch of it, as suits a linear cost.
     stays_apart: bool = eqx.field(static=True, default=False)
     #: Where the vertices of each factor of the control set should lie on a line, how many each has. The

@@ -32,6 +32,13 @@ class Start(eqx.Module):
     is_rare: bool = eqx.field(static=True, default=False)
 
 
+class Rounding(NamedTuple):
+    """The width of each rounded corner is `share` times the size of its argument."""
+
+    sizes: Array
+    share: Array
+
+
 class Result(NamedTuple):
     point: Point
     errors: Errors
@@ -39,3 +46,5 @@ class Result(NamedTuple):
     steps: Array
     #: Whether the relaxation is known to be convex. The solvers of one program leave it to their callers.
     convex: Array | None = None
+    #: Of the stage that the point is the optimum of. Derivatives read the slope on a corner from that.
+    rounding: Rounding | None = None

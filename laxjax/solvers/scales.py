@@ -3,6 +3,7 @@
 The program itself is never rescaled: its matrices stay shared between the instances.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ from ..backend.staging import quickly_compiled
 from . import cones
 from .linalg.riccati import Damping
 from .linalg.row_products import magnitudes_times
-from .program import QuadraticProgram, Variable, having
+from .program import Quadratic, QuadraticProgram, Variable, having
 
 # Under affine dynamics, the travel of the reference counts for at most this many times what inputs can do.
 _MOST_TRAVEL = 10
@@ -189,9 +190,18 @@ def _with_auxiliary(program: QuadraticProgram, sizes: Array, unknown: Array, ter
     return jnp.where(unknown, _positive(sizes, 1.0), sizes)
 
 
+def _without_corners(program: QuadraticProgram) -> QuadraticProgram:
+    if not program.has_corners:
+        return program
+    running, terminal = (
+        Quadratic(jnp.zeros_like(part.hessian), part.gradient) for part in (program.running, program.terminal)
+    )
+    return dataclasses.replace(program, running=running, terminal=terminal, own_curvature=None)
+
+
 def _sizes(program: QuadraticProgram) -> tuple[Array, Array, Array]:
     """Of the running and the terminal stage vector, and of the cost."""
-    width = lane_count(program)
+    program, width = _without_corners(program), lane_count(program)
     n, rank, dtype = program.state_size, program.moment_size, program.defect.dtype
     inputs = join([_moment_sizes(program.moments), program.reach])
     response = _response(program)
@@ -230,6 +240,7 @@ def measure_scales(program: QuadraticProgram) -> Scales:
 def local_scales(program: QuadraticProgram) -> Scales:
     """For a nonlinear problem. How far its linearisation could go says little, so the reference has a say."""
     n, known = program.state_size, program.state_size + program.moment_size
+    program = _without_corners(program)
     running, terminal, cost = _sizes(program)
     travelled = program.excursion + total(jnp.abs(program.defect), 0)
     states = jnp.minimum(running[:n], _MOST_TRAVEL * travelled + _LEAST_LOCAL * running[:n])

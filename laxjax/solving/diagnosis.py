@@ -23,10 +23,11 @@ from ..simulation.misses import Miss, constraint_names, listed, worst_misses
 from ..simulation.step import change_terms, end_terms, node_terms
 from ..solvers.admm import Automatic
 from ..solvers.status import Status
-from .explanation import MISSING, Diagnosis
+from .explanation import LOST, MISSING, Diagnosis
 from .pipeline import solution_of
 from .request import Request
 from .solution import Solution, by_group
+from .treatment import kinks_in_words
 
 # A relaxed trajectory meets its constraints this many times less exactly than a plan must.
 _SOLVED_MISS = 100
@@ -126,16 +127,19 @@ def _misses(model: Model, x0: Numbers) -> list[Miss]:
 
 
 def diagnosis_for(request: Request, status: Array) -> Diagnosis | None:
-    """None unless a plain call was infeasible. Nothing is traced or solved until the result is called.
+    """None unless a plain call failed. Nothing is traced or solved until the result is called.
 
     It keeps the traced model, since the user's functions may read data that has changed by then.
     """
-    if not (is_eager() and is_concrete(status) and int(status) in MISSING and is_concrete(request.stage)):
+    if not (is_eager() and is_concrete(status, request.stage) and int(status) in (*MISSING, *LOST)):
         return None
+    kinks = kinks_in_words(request.stage) if int(status) in LOST else None
+    if int(status) not in MISSING:
+        return lambda: kinks
     model, x0 = request.stage.model.stated, np.array(request.stage.x0)
 
     @functools.cache
-    def diagnosis() -> str | None:
+    def missed() -> str | None:
         try:
             with jax.core.eval_context(), jax.enable_x64(x0.dtype == np.float64):
                 misses = _misses(model, x0)
@@ -146,7 +150,7 @@ def diagnosis_for(request: Request, status: Array) -> Diagnosis | None:
             return "Without the costs, a trajectory was found that meets the constraints, or very nearly."
         return "\n".join(["On the nearest trajectory that was found:", *map(str, misses)])
 
-    return diagnosis
+    return lambda: "\n".join(filter(None, (missed(), kinks))) or None
 
 
 @precise

@@ -84,7 +84,7 @@ def report(result: T, status: Array, throw: bool, diagnosis: Diagnosis | None = 
                 if throw:
                     raise RuntimeError(explain(code, diagnosis))
                 if code in _UNCONVERGED:
-                    warnings.warn(explain(code), RuntimeWarning, stacklevel=3)
+                    warnings.warn(explain(code, diagnosis), RuntimeWarning, stacklevel=3)
     elif throw:
         texts = [explain(code) for code in Status]
         return eqx.branched_error_if(result, status != Status.SOLVED, jax.lax.stop_gradient(status), texts)

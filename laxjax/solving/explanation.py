@@ -8,7 +8,10 @@ from ..solvers.status import Status
 #: The outcomes that are about a constraint.
 MISSING = (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
 
-#: Says what an infeasible solve misses, or None if it cannot tell.
+#: The outcomes that a kink may be to blame for.
+LOST = (Status.LOCALLY_INFEASIBLE, Status.MAX_STEPS, Status.STALLED, Status.NONSMOOTH)
+
+#: Says what a failed solve misses and where its kinks are, or None if it cannot tell.
 Diagnosis = Callable[[], str | None]
 
 _POINTER = "`find_misses(problem, solution)` says which constraints are missed, when, and by how much."
@@ -30,6 +33,5 @@ def diagnosis_of(solution: object) -> Diagnosis | None:
 
 def explain(code: Status, diagnosis: Diagnosis | None = None) -> str:
     text = f"{code.name}: {code.message} {code.remedy}"
-    if code not in MISSING:
-        return text
-    return f"{text}\n{(diagnosis and diagnosis()) or _POINTER}"
+    detail = (diagnosis and diagnosis()) or (_POINTER if code in MISSING else None)
+    return text if detail is None else f"{text}\n{detail}"

@@ -24,6 +24,8 @@ _DOUBLE_MARGIN = 1e3
 _PROBES = np.array([0, 0.29, 0.62, 1])
 # The Gauss-Newton steps towards a state that meets the terminal constraints.
 _TARGET_STEPS = 3
+# A state that is moved onto a bound goes on by this share of the way to the first state.
+_INWARDS = 0.01
 
 
 def simulated(stage: Stage, point: Point) -> Array:
@@ -63,6 +65,23 @@ def towards_target(stage: Stage, point: Point) -> Array:
     end = lax.fori_loop(0, _TARGET_STEPS, nearer, jnp.asarray(stage.x0))
     shares = jnp.linspace(0, 1, stage.steps + 1, dtype=end.dtype)[:, None]
     return point.states.at[:, :n].add(shares * (end - stage.x0)[None])
+
+
+def within_bounds(stage: Stage, states: Array) -> Array:
+    """Moved just inside the hard bounds on single states, outside which the model may mean nothing."""
+    model, n = stage.model, len(stage.x0)
+
+    def moved(k: Array, t: Array, x: Array) -> Array:
+        y = x
+        for item in hard(model.at(k).constraints):
+            values, slopes = item.fn(t, y), jax.jacfwd(item.fn, 1)(t, y)
+            is_bound = ((slopes != 0).sum(1, keepdims=True) == 1) & (slopes != 0)
+            moves = (item.set.project(values) - values)[:, None] / jnp.where(is_bound, slopes, 1)
+            y = y + jnp.where(is_bound & jnp.isfinite(moves), moves, 0).sum(0)
+        return jnp.where(y != x, y + _INWARDS * (stage.x0 - y), x)
+
+    found = jax.vmap(moved)(jnp.arange(1, len(states)), jnp.asarray(model.times)[1:], states[1:, :n])
+    return states.at[1:, :n].set(found)
 
 
 def strays(stage: Stage, states: Array) -> Array:

@@ -13,6 +13,7 @@ from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled
 from ..derivatives.curved import Refined, curved_point, curved_value
 from ..derivatives.implicit import frozen_unless, optimal_point, optimal_value
+from ..relaxation.corners import rounded
 from ..relaxation.stage import Stage
 from ..solvers.program import Point
 from ..solvers.records import Result
@@ -46,7 +47,8 @@ def _solved(request: Request, found: Solved | None) -> tuple[Result, Array | Non
     # What was never measured is infinite, so that only invalid input trips `jax_debug_nans`.
     errors = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), jnp.inf, a), result.errors)
     errors = errors._replace(value=result.errors.value)
-    return result._replace(point=point, errors=errors, status=status.astype(jnp.int32)), refined, stated
+    result = result._replace(point=point, errors=errors, status=status.astype(jnp.int32))
+    return result, refined, rounded(stated, result.rounding)
 
 
 def _value(stage: Stage, result: Result, refined: Array | None, unconverged: Array | float) -> Array:

@@ -1,6 +1,7 @@
 """Where a solve starts: from rest, from a guess, or from an earlier solution."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from ..relaxation.stage import Stage
 from ..solvers.program import Point
 from ..solvers.records import Start
 from ..solvers.status import RUNNING, Status, status_at_start
-from .first_trajectories import held_or_simulated, simulated, strays, towards_target
+from .first_trajectories import held_or_simulated, simulated, strays, towards_target, within_bounds
 from .solution import Solution
 
 
@@ -96,7 +97,8 @@ def _cold(stage: Stage, guess: Guess | None) -> list[Point]:
         return given or [dataclasses.replace(point, states=held_or_simulated(stage, point))]
     simulation, line = simulated(stage, point), towards_target(stage, point)
     ordered = either(strays(stage, simulation), (line, simulation), (simulation, line))
-    return [*given, *(dataclasses.replace(point, states=states) for states in ordered)]
+    inside = jax.vmap(functools.partial(within_bounds, stage))(jnp.stack(ordered))
+    return [*given, *(dataclasses.replace(point, states=states) for states in inside)]
 
 
 def with_columns(stage: Stage, guess: Guess | None, warm: Solution | None) -> Stage:

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from ..analysis.corners.finding import is_curved_between_kinks
 from ..analysis.graphs.tracing import Traced
 from ..analysis.masks import varying
 from ..analysis.model import Model, functions_of
@@ -55,9 +56,27 @@ def _kinked_in(stage: Stage, state: bool, components: np.ndarray) -> str:
     return ", ".join(f"`{name}`" for name, fn in _functions(model) if is_kinked(fn))
 
 
+def _is_nonlinear_anyway(stage: Stage) -> bool:
+    """Whether the solve would be local even if every kink stayed exact."""
+    model, n = stage.model.stated, len(stage.x0)
+    in_state = tuple(varying(n, model.controls.dim, x=True).tolist())
+    return stage.structure.free_time or is_curved_between_kinks(model.dynamics, in_state)
+
+
+def kinks_in_words(stage: Stage) -> str | None:
+    """Names the functions whose kinks a solve has to cross, if there are any."""
+    controls = stage.structure.controls
+    moving = controls.indices(controls.having(Role.INPUT, Role.CURVED))
+    if not stage.structure.has_corners or not (names := _kinked_in(stage, True, moving)):
+        return None
+    return f"There is a kink or a jump in {names}, or an operation that is not known to be smooth."
+
+
 def warn_of_kinks(stage: Stage) -> None:
     structure, controls = stage.structure, stage.structure.controls
     curved = controls.indices(controls.having(Role.CURVED))
+    if structure.has_corners and _is_nonlinear_anyway(stage):
+        return
     if not structure.smooth and (names := _kinked_in(stage, True, curved[:0])):
         warnings.warn(
             f"A kink in the state, in {names}, makes the solve local, and it may not converge. {_EXACT_IF}",
@@ -114,4 +133,6 @@ def described(stage: Stage) -> str:
     for own in structure.mixed.parts:
         name = stage.model.mixed_constraints[own.constraint].name
         lines.append(f"{name}, outputs {list(own.outputs)}: {own.form.value}.")
+    if (kinks := kinks_in_words(stage)) is not None:
+        lines.append(f"{kinks} Newton steps round its corners.")
     return "\n".join(lines + _lifted(stage.model))

@@ -226,6 +226,17 @@ def _thaw(param: Any, enclosing: tuple[Custom, ...]) -> Any:
     return jax.make_jaxpr(partial(param.graph.run, enclosing=enclosing))(*param.avals)
 
 
+def scan_parts(graph: Graph, scan: Operation) -> tuple[int, int]:
+    """How many operands all turns share, and how many they carry. The rest have a row for each turn."""
+    body = scan.params.value["jaxpr"].graph
+
+    def unmapped(outer: tuple[int, ...], inner: tuple[int, ...]) -> int:
+        return sum(graph.types[a][0] == body.types[b][0] for a, b in zip(outer, inner, strict=True))
+
+    carried = unmapped(scan.outputs, body.outputs)
+    return unmapped(scan.inputs, body.inputs) - carried, carried
+
+
 def map_tuple(fn: Callable[[Any], Any], value: Any) -> Any:
     if type(value) is tuple:
         return tuple(map(fn, value))

@@ -30,6 +30,16 @@ def _interpolated(x: Array, knots: Array, values: Array) -> Array:
     return jnp.where(x < knots[0], values[0], jnp.where(x > knots[-1], values[-1], inside))
 
 
+def offsets_from(x: Array, knots: Array) -> Array:
+    return x[..., None] - jnp.expand_dims(knots, range(x.ndim))
+
+
+def slope_changes(knots: Array, values: Array) -> Array:
+    """At each knot. They are NaN unless the knots increase."""
+    lengths = jnp.diff(knots)
+    return jnp.diff(jnp.pad(jnp.diff(values) / jnp.where(lengths > 0, lengths, jnp.nan), 1))
+
+
 def _mapped(function: Callable, axes: Axes) -> Callable:
     return jax.vmap(function, axes) if 0 in axes else function
 
@@ -44,20 +54,22 @@ class Interpolation:
     def apply(self, operands: Sequence[Any]) -> Array:
         return _mapped(_interpolated, self.axes)(*operands)
 
-    def by_hinges(self, operands: Sequence[Any], hinge: Callable[[Array], Array]) -> Array:
-        """`f_0 + Σ_i (change of slope at knot i) hinge(x - knot_i)`. It is NaN unless the knots increase."""
+    def for_each_table(
+        self, function: Callable[[Array, Array, Array], Array], operands: Sequence[Any]
+    ) -> Array:
+        """`function(points, knots, values)`, mapped as the operation is."""
+        floats = (jnp.asarray(own, jnp.result_type(*operands, 1.0)) for own in operands)
+        return _mapped(function, self.axes)(*floats)
 
-        def offsets(x: Array, knots: Array, values: Array) -> Array:
-            return x[..., None] - jnp.expand_dims(knots, range(x.ndim))
+    def by_hinges(self, operands: Sequence[Any], hinge: Callable[[Array], Array]) -> Array:
+        """`f_0 + Σ_i (change of slope at knot i) hinge(x - knot_i)`."""
 
         def summed(hinges: Array, knots: Array, values: Array) -> Array:
-            lengths = jnp.diff(knots)
-            slopes = jnp.diff(values) / jnp.where(lengths > 0, lengths, jnp.nan)
-            return values[0] + hinges @ jnp.diff(jnp.pad(slopes, 1))
+            return values[0] + hinges @ slope_changes(knots, values)
 
-        x, *tables = (jnp.asarray(own, jnp.result_type(*operands, 1.0)) for own in operands)
-        hinges = hinge(_mapped(offsets, self.axes)(x, *tables))
-        return _mapped(summed, (0 if 0 in self.axes else None, *self.axes[1:]))(hinges, *tables)
+        hinges = hinge(self.for_each_table(lambda x, knots, _: offsets_from(x, knots), operands))
+        mapped = Interpolation((0 if 0 in self.axes else None, *self.axes[1:]))
+        return mapped.for_each_table(summed, (hinges, *operands[1:]))
 
 
 def as_interpolation(eqn: Any, knots: Any) -> Interpolation | None:

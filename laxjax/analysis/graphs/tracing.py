@@ -54,7 +54,7 @@ class Traced(eqx.Module):
     def at(self, k: Any) -> "Traced":
         if not self.indexed:
             return self
-        return Traced((*self.consts[:-1], jnp.asarray(k, jnp.int32)), self.graph, True)
+        return replace(self, consts=(*self.consts[:-1], jnp.asarray(k, jnp.int32)))
 
     def given_last(self, value: Array | None) -> "Traced":
         """With its last argument among its numbers. To the prover, None is a value that it does not know."""
@@ -62,14 +62,18 @@ class Traced(eqx.Module):
         graph = replace(self.graph, inputs=(inputs[-1], *inputs[:-1]))
         return Traced((value, *self.consts), graph, self.indexed)
 
-    def __call__(self, *args: ArrayLike) -> Array:
+    def operands(self, *args: ArrayLike) -> list[Any]:
+        """The values of all the graph's inputs."""
         expected = self.arguments
         cast = [jnp.asarray(arg, like.dtype) for arg, like in zip(args, expected, strict=True)]
         if [arg.shape for arg in cast] != [like.shape for like in expected]:
             raise ValueError(
                 f"Traced for shapes {[a.shape for a in expected]}, got {[a.shape for a in cast]}."
             )
-        return jnp.asarray(self.graph.run(*self.numbers, *cast)[0])
+        return [*self.numbers, *cast]
+
+    def __call__(self, *args: ArrayLike) -> Array:
+        return jnp.asarray(self.graph.run(*self.operands(*args))[0])
 
 
 def trace(

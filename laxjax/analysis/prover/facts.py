@@ -57,20 +57,27 @@ def analyse(fn: Traced, varying: Bool[np.ndarray, " inputs"]) -> Facts:
     return _analyse(graph, mask.tobytes(), Keyed(digests, consts))
 
 
-@lru_cache(maxsize=256)
-def _analyse(graph: Graph, mask_bytes: bytes, consts: Keyed) -> Facts:
-    mask = np.frombuffer(mask_bytes, bool)
-    interpreter = Interpreter()
+def abstract_inputs(
+    interpreter: Interpreter, graph: Graph, mask: np.ndarray, consts: list[np.ndarray | None]
+) -> list[v.Value]:
     shapes = [graph.types[i][0] for i in graph.inputs]
     args = [
         v.unknown(shape) if const is None else interpreter.known(const)
-        for const, shape in zip(consts.value, shapes, strict=False)
+        for const, shape in zip(consts, shapes, strict=False)
     ]
     rows = np.diag(mask)
     for shape in shapes[len(args) :]:
         size = math.prod(shape)
         args.append(v.variable(rows[:size].reshape(*shape, mask.size)))
         rows = rows[size:]
+    return args
+
+
+@lru_cache(maxsize=256)
+def _analyse(graph: Graph, mask_bytes: bytes, consts: Keyed) -> Facts:
+    mask = np.frombuffer(mask_bytes, bool)
+    interpreter = Interpreter()
+    args = abstract_inputs(interpreter, graph, mask, consts.value)
     with np.errstate(all="ignore"), jax.core.eval_context():
         (result,) = interpreter.run(graph, args)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..graphs.graph import Custom, Graph, Keyed, Operation
+from ..graphs.graph import Custom, Graph, Keyed, Operation, scan_parts
 from ..graphs.interpolation import Interpolation
 from . import arithmetic, indexing, solves
 from . import values as v
@@ -45,17 +45,21 @@ class Interpreter:
     def run(self, graph: Graph, args: Sequence[Value]) -> list[Value]:
         slots = dict(zip(graph.inputs, args, strict=True))
         for operation in graph.live_operations():
-            operands = [slots[i] for i in operation.inputs]
-            key = (operation.op, operation.params, *operands)
-            results = (
-                self._results[key] if key in self._results else self._evaluate(graph, operation, operands)
-            )
-            # Two calls of a callback need not agree, so only a modelled step is shared.
-            modelled = any(r.op or r.known is not None for r in results) or isinstance(operation.op, Custom)
-            if modelled and not operation.effectful:
-                self._results[key] = results
+            results = self.results_of(graph, operation, [slots[i] for i in operation.inputs])
             slots.update(zip(operation.outputs, results, strict=True))
         return [slots[i] for i in graph.outputs]
+
+    def results_of(self, graph: Graph, operation: Operation, operands: list[Value]) -> list[Value]:
+        key = (operation.op, operation.params, *operands)
+        results = self._results[key] if key in self._results else self._evaluate(graph, operation, operands)
+        if self.is_shared(operation, results):
+            self._results[key] = results
+        return results
+
+    def is_shared(self, operation: Operation, results: list[Value]) -> bool:
+        """Two calls of a callback need not agree, so only a modelled step is."""
+        modelled = any(r.op or r.known is not None for r in results) or isinstance(operation.op, Custom)
+        return modelled and not operation.effectful
 
     def _evaluate(self, graph: Graph, operation: Operation, operands: list[Value]) -> list[Value]:
         types = [graph.types[i] for i in operation.outputs]
@@ -68,6 +72,8 @@ class Interpreter:
         entered = isinstance(operation.op, Custom) or getattr(operation.op, "name", None) == "cond"
         if not real or (operation.effectful and not entered):
             return _opaque(sources, types)
+        if getattr(operation.op, "name", None) == "scan":
+            return self._scan(graph, operation, operands)
         return [
             r if r.known is None else self.known(r.known) for r in self._operate(operation, operands, types)
         ]
@@ -111,6 +117,25 @@ class Interpreter:
         outcomes = [self.run(branch, args) for branch in branches]
         return [indexing.select(index, cases) for cases in zip(*outcomes, strict=True)]
 
+    def _scan(self, graph: Graph, operation: Operation, args: list[Value]) -> list[Value]:
+        """What holds after any number of turns. Each round only adds possibilities, so the rounds end."""
+        body, (shared, carried) = operation.params.value["jaxpr"].graph, scan_parts(graph, operation)
+        types = [graph.types[i] for i in operation.outputs]
+        if not operation.params.value["length"]:
+            return _opaque(args, types)
+        carry = [v.join(own) for own in args[shared : shared + carried]]
+        rows = [_any_row(own) for own in args[shared + carried :]]
+        while True:
+            results = self.run(body, [*args[:shared], *carry, *rows])
+            widened = list(map(v.join, carry, results[:carried]))
+            if all(map(_allows_no_more, widened, carry)):
+                break
+            carry = widened
+        return [
+            v.make(np.broadcast_to(own.flags, shape), own.depends, [own])
+            for own, (shape, _) in zip(results, types, strict=True)
+        ]
+
     def _custom(self, call: Custom, args: list[Value]) -> list[Value]:
         """The body gives the values. The rule need not agree with it, so no degree is claimed."""
         results = self.run(call.body, args[: len(call.body.inputs)])
@@ -136,6 +161,16 @@ class Interpreter:
 
 def _has_unproved_rule(operation: Operation) -> bool:
     return any(isinstance(inner.op, Custom) and not inner.op.agrees for inner in operation.walk())
+
+
+def _any_row(rows: Value) -> Value:
+    merged = v.merge(rows, (0,))
+    return v.make(merged.flags[0], merged.depends[0], [merged])
+
+
+def _allows_no_more(new: Value, old: Value) -> bool:
+    pairs = ((new.flags, old.flags), (new.depends, old.depends), (new.couples, old.couples))
+    return not any((own & ~other).any() for own, other in pairs)
 
 
 def _opaque(args: Sequence[Value], types: Sequence[Any]) -> list[Value]:

@@ -38,6 +38,8 @@ _RESTORATION_END = 1e-4
 # A cold start lies this share of their sizes inside the bounds of its variables. Its other slacks are at
 # least their rows' sizes, or the first steps would all end at the nearest constraint.
 _INSIDE = 0.01
+# But a bound on one state often marks the model's domain. If it holds, its slack is at least this share.
+_INSIDE_BOUNDS = 0.1
 # The light penalties of a warm start, as `ADMM` has them, for rows and for weights.
 _WARM_ROWS, _WARM_WEIGHTS = 0.2, 0.03
 
@@ -176,6 +178,9 @@ def centred(
         least = jnp.where(
             having(block.kinds, Row.DOMAIN, Row.EARLIEST_END)[None, :, None], _INSIDE * size, size
         )
+        if not cone.is_second_order:
+            is_bound = (total((block.matrix != 0).astype(size.dtype), 2) == 1) & (rows > 0)
+            least = jnp.where(is_bound, jnp.minimum(least, _INSIDE_BOUNDS * size), least)
         pushed = cones.spectral(lambda a, floor: jnp.maximum(jnp.abs(a), floor), rows, least, cone)
         # s - ease z is kept: a warm start keeps its active set, and restoration starts with no mismatch.
         ease = choose(warm, 1 / (_WARM_ROWS * penalty), delta)

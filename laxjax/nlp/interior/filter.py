@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 # The filter forgets all but this many entries.
 _ENTRIES = 24
 # No trial may be this many times as infeasible as the filter's first iterate, or as the second number.
-_CEILING, _LEAST_CEILING = 100, 0.01
+_CEILING, _LEAST_CEILING = 10, 0.01
 # The shares of the infeasibility and of the predicted fall that count as progress.
 _MARGIN = 1e-5
 _ARMIJO = 1e-4
@@ -37,6 +37,9 @@ class Filter(NamedTuple):
     def empty(infeasibility: Array) -> "Filter":
         entries = jnp.full((_ENTRIES, 2), jnp.inf, infeasibility.dtype)
         return Filter(entries, _CEILING * jnp.maximum(infeasibility, _LEAST_CEILING))
+
+    def cleared(self) -> "Filter":
+        return self._replace(entries=jnp.full_like(self.entries, jnp.inf))
 
     def with_entry(self, figures: FilterPoint) -> "Filter":
         return self._replace(entries=jnp.concatenate([figures.to_beat[None], self.entries[:-1]]))

@@ -15,7 +15,8 @@ from jaxtyping import Array
 from ...backend import entrywise
 from ...backend.executables import compiled
 from ...backend.serial import one_by_one_on_cpu
-from ...backend.staging import long_loop, one_of
+from ...backend.staging import long_loop, one_of, when
+from ...relaxation.corners import unmeasured
 from ...relaxation.expansion import expand
 from ...relaxation.lagrangian import evaluate, vmapped
 from ...relaxation.stage import Stage
@@ -30,6 +31,7 @@ from .barrier import Barrier, Origin
 from .filter import Filter
 from .line_search import LineSearch, line_search, takes_step
 from .proposal import Progress
+from .tightening import Tightening, cut, first_tightening, on_true_functions, with_barrier, with_duals
 
 # A wide first gap keeps the first steps long. But its barrier may push the state out of a function's domain,
 # so the last attempt has a narrow one.
@@ -74,6 +76,8 @@ class _State(NamedTuple):
     attempt: _Attempt
     steps: Array
     fallbacks_used: Array
+    #: None if the stage has no corners.
+    tightening: Tightening | None
 
 
 def _attempt_from(point: Point, origin: Any, status: Any, gap: Any) -> _Attempt:
@@ -109,9 +113,9 @@ def _next_iterate(attempt: _Attempt, search: LineSearch) -> Iterate:
 
 
 def _next_shift(search: LineSearch) -> Array:
-    shift, cut = search.proposal.shift, search.length < _CUT * search.proposal.step.primal_length
+    shift, is_cut = search.proposal.shift, search.length < _CUT * search.proposal.step.primal_length
     raised = jnp.maximum(shift, _CUT_SHIFT) * jnp.where(search.accepted, 1, _REJECTED_GROWTH)
-    return jnp.where(cut | ~search.accepted, raised, eased(shift))
+    return jnp.where(is_cut | ~search.accepted, raised, eased(shift))
 
 
 def _counted(stall: _StallCounters, search: LineSearch, stepped: Array, stagnant: Array) -> _StallCounters:
@@ -180,11 +184,47 @@ def _after(attempt: _Attempt, search: LineSearch, tol: Array) -> _Attempt:
     )
 
 
-def _step(stage: Stage, solver: Solver, start: Start, state: _State) -> _State:
+def _tightened(stage: Stage, state: _State, search: LineSearch, tol: Array) -> _State:
+    """Moves the corners on with the barrier. An optimum stands only if the true functions agree with it."""
+    attempt, old = state.attempt, state.tightening
+    assert old is not None
+    progress, point, update = attempt.progress, attempt.at.point, search.proposal.update
+    solved = progress.status == Status.SOLVED
+    errors = when(
+        solved,
+        lambda: on_true_functions(stage, point, old, progress.barrier, progress.errors),
+        progress.errors,
+    )
+    agrees = errors.gap - progress.errors.gap <= errors.aim(tol)
+    differs = solved & ~(errors.within(tol, True) & (agrees | old.is_tightest))
+    status = jnp.where(differs, jnp.where(old.is_tightest, Status.NONSMOOTH, RUNNING), progress.status)
+
+    follows = update.is_new & ~update.barrier.restoring & (progress.status == RUNNING)
+    new = when(follows, lambda: with_barrier(stage, point, old, update.barrier, tol), old)
+    new = one_of(differs, cut(old), new)
+    changed = follows | differs
+    progress = progress._replace(errors=errors, status=status.astype(jnp.int32))
+    attempt = attempt._replace(
+        progress=progress._replace(ending=progress.ending & ~differs, stagnant=progress.stagnant & ~changed),
+        filter=one_of(changed, attempt.filter.cleared(), attempt.filter),
+        stall=attempt.stall._replace(
+            idle=jnp.where(differs, 0, attempt.stall.idle),
+            lows=jnp.where(changed, jnp.inf, attempt.stall.lows),
+        ),
+    )
+    return state._replace(attempt=attempt, tightening=new)
+
+
+def _step(true_stage: Stage, solver: Solver, start: Start, state: _State) -> _State:
+    stage = true_stage if state.tightening is None else state.tightening.of(true_stage)
     (at, before, filter, _), dtype = state.attempt, stage.x0.dtype
     tol, restoring = jnp.array(solver.tolerance(dtype), dtype), before.barrier.restoring
     cost_weight, repeated = jnp.where(restoring, 0, 1).astype(dtype), not start.is_rare
-    program = expand(stage, at.point, cost_weight=cost_weight, repeated=repeated)
+    bends = (None, None)
+    if state.tightening is not None:
+        tightening, bends = with_duals(true_stage, at.point, cost_weight, state.tightening)
+        state = state._replace(tightening=tightening)
+    program = expand(stage, at.point, cost_weight=cost_weight, repeated=repeated, bends=bends)
     exhausted = state.steps >= solver.max_steps
     before = before._replace(ending=before.ending | exhausted)
     values_at = functools.partial(evaluate, stage, by=entrywise.values if repeated else vmapped)
@@ -202,15 +242,14 @@ def _step(stage: Stage, solver: Solver, start: Start, state: _State) -> _State:
         status = jnp.where((status == RUNNING) & runaway, Status.UNBOUNDED, status)
     attempt = attempt._replace(progress=attempt.progress._replace(status=status.astype(jnp.int32)))
     stepped = takes_step(before, search.proposal)
+    following = state._replace(attempt=attempt, steps=state.steps + stepped)
+    if state.tightening is not None:
+        following = _tightened(true_stage, following, search, tol)
     if start.verbose:
-        first = (before.origin != Origin.STEP) & (state.steps == 0)
-        print_iteration(
-            "interior point",
-            first,
-            stepped | (status != RUNNING),
-            Result(at.point, errors, status, state.steps),
-        )
-    return _falling_back(state._replace(attempt=attempt, steps=state.steps + stepped), start)
+        first, ended = (before.origin != Origin.STEP) & (state.steps == 0), following.attempt.progress
+        shown = Result(at.point, ended.errors, ended.status, state.steps)
+        print_iteration("interior point", first, stepped | (ended.status != RUNNING), shown)
+    return _falling_back(following, start)
 
 
 def _falling_back(state: _State, start: Start) -> _State:
@@ -222,19 +261,23 @@ def _falling_back(state: _State, start: Start) -> _State:
     point = jax.tree.map(lambda a: a[jnp.minimum(used, last)], points)
     attempt = _attempt_from(point, Origin.COLD, RUNNING, jnp.where(used < last, _WIDE_GAP, _NARROW_GAP))
     lost = (status == Status.STALLED) | (status == Status.LOCALLY_INFEASIBLE)
-    return one_of(lost & (used <= last), _State(attempt, state.steps, used + 1), state)
+    return one_of(lost & (used <= last), state._replace(attempt=attempt, fallbacks_used=used + 1), state)
 
 
 def _solve(solver: Solver, stage: Stage, start: Start) -> Result:
     origin = Origin.COLD if start.warm is None else jnp.where(start.warm, Origin.WARM, Origin.COLD)
-    last, steps, _ = long_loop(
+    tightening = None
+    if unmeasured(stage) is not None:
+        tol = jnp.array(solver.tolerance(stage.x0.dtype), stage.x0.dtype)
+        tightening = first_tightening(stage, start.point, jnp.asarray(origin == Origin.WARM), tol)
+    first = _attempt_from(start.point, origin, start.status, _WIDE_GAP)
+    last, steps, _, tightening = long_loop(
         lambda state: state.attempt.progress.status == RUNNING,
         functools.partial(_step, stage, solver, start),
-        _State(
-            _attempt_from(start.point, origin, start.status, _WIDE_GAP), jnp.int32(start.spent), jnp.int32(0)
-        ),
+        _State(first, jnp.int32(start.spent), jnp.int32(0), tightening),
     )
-    return Result(last.at.point, last.progress.errors, last.progress.status, steps - start.spent)
+    result = Result(last.at.point, last.progress.errors, last.progress.status, steps - start.spent)
+    return result._replace(rounding=tightening and tightening.rounding)
 
 
 @compiled
