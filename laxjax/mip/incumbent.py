@@ -49,6 +49,8 @@ class Candidate(NamedTuple):
     cost: Float[Array, ""]
     #: In order of importance: a broken limit, the constraints' excess, the deviation's, and the priced cost.
     faults: Float[Array, " 4"]
+    #: Under a free final time, its duration as a multiple of the relaxed one.
+    stretch: Float[Array, ""] | None = None
 
     @property
     def keeps_limits(self) -> Bool[Array, ""]:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 #: The relative gap within which a plan is optimal, by default.
 OPTIMAL = 1e-4
+#: Where nothing is proved, a plan this far above the relaxed value is worth more search, and a remark.
+WIDE_GAP = 1e-2
 
 
 class TreeSettings(NamedTuple):

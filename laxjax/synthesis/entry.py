@@ -29,6 +29,7 @@ from ..solving.request import Request
 from ..solving.solution import Solution
 from ..solving.starting import Guess
 from .admissible import unless_admissible
+from .local.duration import on_own_grid, stretched
 from .local.fixed_modes import optimal_in_modes
 from .mixture import Mixture, as_mixture
 from .plan import Method, Plan, Schedule, plan_of
@@ -93,12 +94,14 @@ def _finished(
 ) -> Plan:
     searched, controls, start = mixture.model, schedule.controls, mixture.x0
     times, found = model.times if method.on_grid else schedule.times, schedule.outcome
-    allowed = method.limits_hold(mixture, times, controls)
     if found is not None and restriction is not None and is_continuous(restriction.stage):
-        stage = frozen_unless(found.incumbent.is_feasible, restriction.stage)
-        modes, scale = lax.stop_gradient((mixture.modes, mixture.cost_scale))
-        controls, chosen = optimal_in_modes(stage, restriction.solver, modes, found.incumbent, scale)
-        start = mixture.start_with(chosen)
+        assert isinstance(method, Limited)
+        limits, modes, scale = lax.stop_gradient((method.limits, mixture.modes, mixture.cost_scale))
+        stage = on_own_grid(restriction.stage, limits, modes, found.incumbent)
+        stage = frozen_unless(found.incumbent.is_feasible, stage)
+        controls, chosen, stretch = optimal_in_modes(stage, restriction.solver, modes, found.incumbent, scale)
+        start, times = mixture.start_with(chosen), stretched(times, stretch)
+    allowed = method.limits_hold(mixture, lax.stop_gradient(times), schedule.controls)
     if not searched.is_stated or (method.on_grid and not model.controls.freedom):
         steps = jnp.arange(len(controls)) // (len(controls) // len(mixture.weights))
         real = jax.vmap(lambda k, u: searched.at(k).real(u))(steps, controls)

@@ -13,7 +13,9 @@ from ..mip.incumbent import NEAREST, Candidate, Proposal
 from ..mip.limits import Limits
 from ..simulation.choices import with_true_choices
 from ..simulation.rollout import rollout
+from .local.duration import stretched
 from .mixture import Mixture
+from .switching import SwitchLimits
 
 
 class Evaluator(NamedTuple):
@@ -22,6 +24,8 @@ class Evaluator(NamedTuple):
     #: The distance from the relaxed trajectory to stay within.
     tolerance: Array | None
     cost_scale: Array
+    #: Under a free final time, what `limits` is made of, since each candidate has a grid of its own.
+    switching: SwitchLimits | None = None
 
     @property
     def switch_price(self) -> Array:
@@ -29,12 +33,20 @@ class Evaluator(NamedTuple):
         return max(1e-8, 4 * float(jnp.finfo(self.cost_scale.dtype).eps)) * self.cost_scale
 
     def candidate(
-        self, controls: Array, sequence: Array | None = None, start: Array | None = None
+        self,
+        controls: Array,
+        sequence: Array | None = None,
+        start: Array | None = None,
+        stretch: Array | None = None,
     ) -> Candidate:
         """For controls that lie in the set, and in the modes of `sequence`."""
         mixture, model = self.mixture, self.mixture.model
         start = mixture.x0 if start is None else mixture.start_with(start)
-        path = rollout(model, start, controls, model.times, mixture.allowances)
+        times, limits = stretched(model.times, stretch), self.limits
+        if self.switching is not None:
+            limits = limits if stretch is None else self.switching.automaton(mixture.modes, times)
+            stretch = jnp.ones_like(mixture.value) if stretch is None else stretch
+        path = rollout(model, start, controls, times, mixture.allowances)
         if mixture.modes.choices:
             controls, sequence = with_true_choices(model, path.states, controls), None
         sequence = jax.vmap(mixture.modes.of)(controls) if sequence is None else sequence
@@ -42,11 +54,11 @@ class Evaluator(NamedTuple):
         excess = jnp.maximum(path.excess, path.first_excess) if model.free_initial else path.excess
         tolerance = jnp.inf if self.tolerance is None else self.tolerance
         strayed = jnp.maximum(safe_norm(path.states - mixture.states).max() - tolerance, 0)
-        price = path.cost + self.switch_price * self.limits.count_switches(sequence)
+        price = path.cost + self.switch_price * limits.count_switches(sequence)
         faults = jnp.stack([excess, strayed, price])
         defined = jnp.isfinite(faults).all() & ~jnp.isnan(path.violation)
-        faults = jnp.append(~self.limits.hold(sequence)[-1], jnp.where(defined, faults, jnp.inf))
-        return Candidate(controls, sequence, path.states, path.cost, faults)
+        faults = jnp.append(~limits.hold(sequence)[-1], jnp.where(defined, faults, jnp.inf))
+        return Candidate(controls, sequence, path.states, path.cost, faults, stretch)
 
     def evaluate(self, proposals: Proposal) -> Candidate:
         """Along a leading axis. A search with one lane has two proposals at a time, and is short."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..analysis.model import Model
 from ..backend.arrays import Numbers, is_concrete, nan_aware_max, require, safe_norm
 from ..mip.incumbent import Outcome
-from ..mip.settings import OPTIMAL, SCHEDULE
+from ..mip.settings import OPTIMAL, SCHEDULE, WIDE_GAP
 from ..problem.labels import Labels
 from ..problem.pickles import restore
 from ..relaxation.stage import Stage
@@ -34,7 +34,8 @@ class Plan(eqx.Module):
     If the solve failed, or traced settings were invalid, the flags are False and the numbers are NaN.
 
     Attributes:
-        times: The ends of the intervals. Under `Split` some intervals have no length.
+        times: The ends of the intervals. Under `Split` some intervals have no length. A search chooses a
+            free final time again.
         controls: The control held over each interval.
         states: The trajectory under the problem's scheme. The first holds the chosen `free_initial`.
         cost: Its cost, soft constraints included.
@@ -132,13 +133,20 @@ class Plan(eqx.Module):
         if self.timed_out:
             return [f"The search reached its `time_limit`, after {int(self.nodes):,} nodes."]
         if not (self.nodes and np.isfinite(self.lower_bound)):
-            return []
+            is_wide = self.feasible and self.gap > WIDE_GAP * abs(self.cost)
+            return [self._gap_in_words()] if is_wide and not np.isfinite(self.lower_bound) else []
         if self.feasible and self.cost - self.lower_bound <= SCHEDULE.far * abs(self.cost):
             return [f"The search ended near that bound, after {int(self.nodes):,} nodes."]
         return [
             f"The search ended after {int(self.nodes):,} nodes. For a better plan or a tighter bound, give "
             "it more, or use Highs() or Scip()."
         ]
+
+    def _gap_in_words(self) -> str:
+        return (
+            f"That is {float(self.gap):.4g} above the relaxed value of {float(self.cost - self.gap):.6g}. "
+            "A finer grid narrows that gap, and Search with more `nodes` may."
+        )
 
     def to_columns(self) -> dict[str, np.ndarray]:
         """As `Solution.to_columns`, with the controls that are applied."""

@@ -29,10 +29,11 @@ class Restriction(eqx.Module):
     solver: Solver = DEFAULT_SOLVER
 
     @property
-    def is_curved(self) -> bool:
-        """Whether the controls within a mode act nonlinearly, and with no kink."""
+    def needs_settling(self) -> bool:
+        """Whether polishing leaves it short of the optimum in modes that Newton steps can search."""
         structure = self.stage.structure
-        return not (structure.controls.affine_in_modes or structure.kinked or structure.kinked_constraints)
+        is_curved = not (structure.controls.affine_in_modes or structure.has_sharp_vertices)
+        return is_curved and not holds_by_copies(self.stage)
 
     def on_grid(self, times: Array) -> "Restriction":
         model = dataclasses.replace(self.stage.model, times=times)
@@ -42,9 +43,14 @@ class Restriction(eqx.Module):
         return dataclasses.replace(self, stage=self.stage.until(node))
 
 
+def holds_by_copies(stage: Stage) -> bool:
+    """Whether a held mode's control is a variable. A nonlinear solve is slow among vertices that coincide."""
+    return stage.model.is_stated and not (stage.structure.affine or stage.structure.has_sharp_vertices)
+
+
 def is_continuous(stage: Stage) -> bool:
     """Whether anything is left to choose once the modes are fixed."""
-    return bool(stage.model.controls.freedom or stage.model.free_initial)
+    return bool(stage.model.controls.freedom or stage.model.free_initial or stage.structure.free_time)
 
 
 def _obstacle(stage: Stage) -> str | None:
@@ -86,16 +92,15 @@ def exact_restriction(stage: Stage, taker: str, takes_squares: bool, takes_cones
     return Restriction(stage, True, ())
 
 
-def _on_fixed_grid(stage: Stage) -> Stage:
+def _for_polishing(stage: Stage) -> Stage:
     """A sphere gets vertices, or its control could move inside it."""
     model, no_smoothing = stage.model.stated, np.zeros((), stage.x0.dtype)
     parts = list(factors(model.controls))
     spheres = {index: part for index, part in enumerate(parts) if isinstance(part, Sphere) and part.dim > 1}
-    if spheres or model.final_time is not None:
+    if spheres:
         for index, sphere in spheres.items():
             parts[index] = Sphere(sphere.center, sphere.radius, 2 * sphere.dim)
-        fixed = dataclasses.replace(model, controls=Product(*parts), final_time=None)
-        stage = stage_of(fixed, stage.x0, no_smoothing, stretched=model.final_time is not None)
+        stage = stage_of(dataclasses.replace(model, controls=Product(*parts)), stage.x0, no_smoothing)
     vertices = stage.vertices if stage.availability is None else stage.availability.listed
     return dataclasses.replace(
         stage, vertices=vertices, smoothing=no_smoothing, checks_start=False, availability=None
@@ -106,4 +111,4 @@ def restriction_of(stage: Stage, limits: SwitchLimits, may_branch: bool) -> Rest
     """None if nothing is ever solved again."""
     if may_branch and _obstacle(stage) is None:
         return Restriction(stage, True, limits.steps_held(stage.model.times))
-    return Restriction(_on_fixed_grid(stage), False, ()) if is_continuous(stage) else None
+    return Restriction(_for_polishing(stage), False, ()) if is_continuous(stage) else None

@@ -70,7 +70,8 @@ def _evaluator_of(
 ) -> tuple[Evaluator, Proposal]:
     """The first proposal is the relaxed optimum."""
     automaton = limits.automaton(mixture.modes, mixture.model.times)
-    evaluator = Evaluator(mixture, automaton, tolerance, mixture.cost_scale)
+    switching = None if mixture.model.final_time is None else limits
+    evaluator = Evaluator(mixture, automaton, tolerance, mixture.cost_scale, switching)
     return evaluator, as_proposals(evaluator, jnp.stack([mixture.means] * 2))
 
 
@@ -131,9 +132,14 @@ def _continued(
 
 @compiled
 def _polished(
-    evaluator: Evaluator, restriction: Restriction, outcome: Outcome, table: ModeTable, found: Candidate
+    evaluator: Evaluator,
+    restriction: Restriction,
+    outcome: Outcome,
+    table: ModeTable,
+    found: Candidate,
+    moves: int,
 ) -> Outcome:
-    return outcome.with_candidate(polish(evaluator, table, restriction, found)).with_candidates(found)
+    return outcome.with_candidate(polish(evaluator, table, restriction, found, moves)).with_candidates(found)
 
 
 def _local_search(
@@ -142,8 +148,8 @@ def _local_search(
     table, found = candidates(evaluator, effort.width)
     if restriction is None:
         return accept(outcome, found)
-    outcome = _polished(evaluator, restriction, outcome, table, found)
-    return settled(evaluator, restriction, outcome) if restriction.is_curved else outcome
+    outcome = _polished(evaluator, restriction, outcome, table, found, effort.nodes)
+    return settled(evaluator, restriction, outcome) if restriction.needs_settling else outcome
 
 
 def _decisions(evaluator: Evaluator) -> float:

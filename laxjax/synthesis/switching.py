@@ -116,10 +116,10 @@ class SwitchLimits(eqx.Module):
             steps(item.at_least) for item in self.dwell
         )
 
-    def automaton(self, modes: Modes, times: Array) -> Limits:
-        """On the modes as the methods number them."""
+    def automaton(self, modes: Modes, times: Array, is_strict: bool = False) -> Limits:
+        """On the modes as the methods number them. Unless it `is_strict`, it forgives the grid's rounding."""
         times, resumed = jnp.asarray(times), jnp.asarray(self.resumed)
-        rounding = _rounding(times)
+        rounding = 0.0 if is_strict else _rounding(times)
         mode = jnp.zeros(modes.groups, jnp.int32) if self.previous is None else modes.of_real(self.previous)
         dwells = runs = None
         if self.dwell:

@@ -1,5 +1,5 @@
-"""The solve that is left once a plan's modes are held. It settles the plan's continuous controls, and gives
-their derivative.
+"""The solve that is left once a plan's modes are held. It settles the plan's continuous controls and its
+final time, and gives their derivative.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from ...backend.lasting import LastingJVP
 from ...derivatives.implicit import along, optimal_point
 from ...mip.incumbent import Candidate, Outcome
 from ...nlp.optimise import optimise
+from ...relaxation.corners import rounded
 from ...relaxation.stage import Stage
 from ...solvers.records import Result
 from ...solvers.solver import Solver
@@ -24,16 +25,18 @@ from ...solving.starting import Guess, begin
 from ..encode import members_of, restricted_stage
 from ..evaluator import Evaluator
 from ..modes import Modes
-from ..restriction import Restriction
+from ..restriction import Restriction, holds_by_copies
+from .duration import on_own_grid, stretch_at
 from .fixed_stage import held_in_modes
 
-Controls = tuple[Float[Array, "K m"], Float[Array, " n"]]
+#: What is continuous in a plan: the controls, the first state, and the stretch of a free duration.
+Controls = tuple[Float[Array, "K m"], Float[Array, " n"], Array | None]
 
 
 def _held(stage: Stage, modes: Modes, candidate: Candidate) -> Stage:
     """Over the vertices of the plan's modes if their mean does what they do; else over the modes."""
     controls = stage.structure.controls
-    if not (controls.affine_in_modes and len(controls.groups) == modes.groups):
+    if holds_by_copies(stage) or not (controls.affine_in_modes and len(controls.groups) == modes.groups):
         return held_in_modes(stage, candidate.controls)
     members = members_of(lax.stop_gradient(stage), modes)
     return restricted_stage(
@@ -41,43 +44,52 @@ def _held(stage: Stage, modes: Modes, candidate: Candidate) -> Stage:
     )
 
 
-def _solved(held: Stage, solver: Solver, candidate: Candidate, wanted: Array) -> Result:
+def solved_in_modes(
+    stage: Stage, solver: Solver, modes: Modes, candidate: Candidate, wanted: Array
+) -> tuple[Stage, Result]:
+    """The stage with the candidate's modes held, and its optimum from there."""
+    held = _held(stage, modes, candidate)
     guess = Guess(candidate.states, candidate.controls[:, : held.model.stated.controls.dim])
-    return optimise(held, solver, dataclasses.replace(begin(held, wanted, guess, None), fallbacks=None))
+    return held, optimise(held, solver, dataclasses.replace(begin(held, wanted, guess, None), fallbacks=None))
+
+
+def as_candidate(evaluator: Evaluator, held: Stage, result: Result, origin: Candidate) -> Candidate:
+    """The mean controls of a solve in the modes of `origin`."""
+    controls = jax.vmap(evaluator.mixture.modes.project)(held.mean_controls(result.point), origin.sequence)
+    first = result.point.states[0]
+    return evaluator.candidate(controls, start=first[: len(held.x0)], stretch=stretch_at(held, origin, first))
 
 
 @compiled
 def settled(evaluator: Evaluator, restriction: Restriction, outcome: Outcome) -> Outcome:
     """Polishing draws its vertices in by steps, and only comes near the optimum within curved modes."""
     modes, best = evaluator.mixture.modes, outcome.incumbent
-    held = _held(restriction.stage, modes, best)
-    point = _solved(held, restriction.solver, best, best.keeps_limits).point
-    controls = jax.vmap(modes.project)(held.mean_controls(point), best.sequence)
-    return outcome.with_candidate(evaluator.candidate(controls, start=point.states[0, : len(best.states[0])]))
+    stage = on_own_grid(restriction.stage, evaluator.switching, modes, best)
+    held, result = solved_in_modes(stage, restriction.solver, modes, best, best.keeps_limits)
+    return outcome.with_candidate(as_candidate(evaluator, held, result, best))
 
 
 @LastingJVP
 def optimal_in_modes(
     stage: Stage, solver: Solver, modes: Modes, candidate: Candidate, scale: Array
 ) -> Controls:
-    """The candidate's controls and first state. Unless they are optimal for its modes, the slope is NaN."""
-    return candidate.controls, candidate.states[0]
+    """The candidate's, for a stage on its grid. Unless they are optimal for its modes, the slope is NaN."""
+    return candidate.controls, candidate.states[0], candidate.stretch
 
 
 @precise
 def _rule(primals: tuple, tangents: tuple) -> tuple[Controls, Any]:
     stage, solver, modes, candidate, scale = primals
-    result = _solved(
-        lax.stop_gradient(_held(stage, modes, candidate)), solver, candidate, candidate.is_feasible
-    )
+    _, result = solved_in_modes(lax.stop_gradient(stage), solver, modes, candidate, candidate.is_feasible)
     same = (result.status == Status.SOLVED) & (
         jnp.abs(result.errors.value - candidate.cost) <= negligible(scale) * scale
     )
 
     def controls(stage: Stage) -> Controls:
         held = _held(stage, modes, candidate)
-        point = optimal_point(held, result.point)
-        return held.mean_controls(point), point.states[0, : len(stage.x0)]
+        point = optimal_point(rounded(held, result.rounding), result.point)
+        stretch = None if candidate.stretch is None else candidate.stretch * held.stretch(point.states[0])
+        return held.mean_controls(point), point.states[0, : len(stage.x0)], stretch
 
     slopes = jax.tree.map(
         lambda a: a * jnp.where(same | ~candidate.is_feasible, 1, jnp.nan),

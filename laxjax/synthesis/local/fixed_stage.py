@@ -45,7 +45,9 @@ def held_in_modes(stage: Stage, controls: Float[Array, "K m"]) -> Held:
     chosen = [
         jax.vmap(mode_number, (None, 0))(parts[j], controls[:, roles.indices([j])]) for (j,) in roles.groups
     ]
-    structure = structure_with_copies(stage.structure, copies)
+    structure = dataclasses.replace(
+        structure_with_copies(stage.structure, copies), mixed=stage.structure.mixed.in_one_mode()
+    )
     vertices = stage.vertices[(0,) * (stage.vertices.ndim - 3)][:, :1]
     return Held(
         stage.model, stage.x0, vertices, stage.smoothing, structure, False, None, jnp.stack(chosen, 1)

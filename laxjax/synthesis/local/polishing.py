@@ -1,8 +1,8 @@
-"""Re-optimises the continuous controls with the modes fixed.
+"""Re-optimises the continuous controls and a free final time, with the modes fixed.
 
-The relaxed problem is solved again, over vertices that lie in the chosen modes, and each step applies their
-mean. Where the dynamics are affine in the control that is exact. Elsewhere its error is quadratic in the
-vertices' spread, so they are drawn in round by round, like a trust region.
+A nonlinear problem has them as variables. Any other is solved again over vertices that lie in the chosen
+modes, and each step applies their mean. Where the dynamics are affine in the control that is exact. Elsewhere
+its error is quadratic in the vertices' spread, so they are drawn in round by round, like a trust region.
 """
 
 import dataclasses
@@ -19,14 +19,19 @@ from ...backend.staging import long_loop
 from ...mip.heuristics.shifting import with_modes
 from ...mip.heuristics.table import ModeTable
 from ...mip.incumbent import Candidate, best_of
+from ...mip.settings import WIDE_GAP
 from ...nlp.optimise import optimise
 from ...relaxation.expansion import resting_point
+from ...relaxation.stage import Stage
 from ...sets import Ball, Box, Cone, Polytope, Product, Set
 from ...simulation.allowances import Allowances
-from ...solvers.records import Start
+from ...solvers.records import Result, Start
+from ...solvers.solver import Solver
 from ...solvers.status import Status, status_at_start
 from ..evaluator import Evaluator
-from ..restriction import Restriction
+from ..restriction import Restriction, holds_by_copies
+from .duration import on_own_grid
+from .fixed_modes import as_candidate, solved_in_modes
 
 _ROUNDS, _SHRINKAGE = 8, 0.25
 # How many single steps are tried in a neighbouring mode, each with its own re-optimisation.
@@ -79,11 +84,7 @@ class _Round(NamedTuple):
     running: Array
 
 
-def _resolved(evaluator: Evaluator, restriction: Restriction, loop: _Round) -> tuple[Candidate, Array, Array]:
-    """The mean controls of the restricted optimum, its value, and its status."""
-    stage, solver = restriction.stage, restriction.solver
-    if solver.is_second_order:
-        solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _NEWTON_STEPS))
+def _among_vertices(evaluator: Evaluator, stage: Stage, solver: Solver, loop: _Round) -> tuple[Stage, Result]:
     modes, roles, centre = evaluator.mixture.modes, stage.structure.controls, loop.centre
     own, corners = roles.owned(), stage.vertices.sum(0)
 
@@ -92,11 +93,7 @@ def _resolved(evaluator: Evaluator, restriction: Restriction, loop: _Round) -> t
         near = project(u[None] + loop.radius * (project(corners, mode) - u[None]), mode)
         return jnp.where(own[:, None], jnp.concatenate([u[None], near])[None], 0)
 
-    vertices = jax.vmap(around)(centre.controls, centre.sequence)
-    stage = dataclasses.replace(
-        stage, model=_backed_off(evaluator, stage.model, loop.margin), vertices=vertices
-    )
-    stage = dataclasses.replace(stage, x0=centre.states[0])
+    stage = dataclasses.replace(stage, vertices=jax.vmap(around)(centre.controls, centre.sequence))
     point, n = resting_point(stage), len(stage.x0)
     point = dataclasses.replace(
         point,
@@ -107,18 +104,30 @@ def _resolved(evaluator: Evaluator, restriction: Restriction, loop: _Round) -> t
         if stage.structure.quadratic
         else point.costates.at[:, :n].set(evaluator.mixture.costates),
     )
-    result = optimise(stage, solver, Start(point, status_at_start(loop.running)))
-    means = stage.mean_controls(result.point)
-    found = evaluator.candidate(
-        jax.vmap(modes.project)(means, centre.sequence), start=result.point.states[0, :n]
+    return stage, optimise(stage, solver, Start(point, status_at_start(loop.running)))
+
+
+def _resolved(evaluator: Evaluator, restriction: Restriction, loop: _Round) -> tuple[Candidate, Array, Array]:
+    """The controls of the restricted optimum, its value, and its status."""
+    modes, centre, solver = evaluator.mixture.modes, loop.centre, restriction.solver
+    if solver.is_second_order:
+        solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _NEWTON_STEPS))
+    stage = on_own_grid(restriction.stage, evaluator.switching, modes, centre)
+    stage = dataclasses.replace(
+        stage, model=_backed_off(evaluator, stage.model, loop.margin), x0=centre.states[0]
     )
-    return found, result.errors.value, result.status
+    if holds_by_copies(stage):
+        held, result = solved_in_modes(stage, solver, modes, centre, loop.running)
+    else:
+        held, result = _among_vertices(evaluator, stage, solver, loop)
+    return as_candidate(evaluator, held, result, centre), result.errors.value, result.status
 
 
 def _polished(
     evaluator: Evaluator, restriction: Restriction, start: Candidate, rival: Candidate, wanted: Array
 ) -> Candidate:
     noise = negligible(start.cost) / 10 * evaluator.cost_scale
+    has_vertices = not holds_by_copies(restriction.stage)
 
     def improve(loop: _Round) -> _Round:
         found, value, status = _resolved(evaluator, restriction, loop)
@@ -138,7 +147,7 @@ def _polished(
         running = jnp.where(
             solved,
             ~reached & ~hopeless,
-            (loop.margin > 0) | (status != Status.INFEASIBLE) & (loop.radius == 1),
+            (loop.margin > 0) | (status != Status.INFEASIBLE) & (loop.radius == 1) & has_vertices,
         )
         return _Round(
             either(moves, found, centre), best, radius, margin, running & (radius > _SHRINKAGE**_ROUNDS)
@@ -148,10 +157,10 @@ def _polished(
     return long_loop(lambda loop: loop.running, improve, _Round(start, start, zero + 1, zero, wanted)).best
 
 
-def _nudged(table: ModeTable, sequence: Array, tried: Array, repairs: Array) -> tuple[Array, Array, Array]:
+def _nudged(table: ModeTable, sequence: Array, tried: Array, inserts: Array) -> tuple[Array, Array, Array]:
     """Moves the one switch towards whose other mode the relaxed weights lean most, if it is untried.
 
-    To repair a plan, a step may also take the heaviest mode that it does not have.
+    Where it `inserts`, a step may also take the heaviest mode that it does not have.
     """
     others = jnp.where(
         table.offered & (jnp.arange(table.shares.shape[2])[None, None] != sequence[..., None]),
@@ -160,7 +169,7 @@ def _nudged(table: ModeTable, sequence: Array, tried: Array, repairs: Array) -> 
     )
     leading = jnp.arange(sequence.shape[1])[None] == others.max(2).argmax(1)[:, None]
     rival = jnp.where(
-        repairs & leading & (others.max(2) >= 0), others.argmax(2).astype(sequence.dtype), sequence
+        inserts & leading & (others.max(2) >= 0), others.argmax(2).astype(sequence.dtype), sequence
     )
     neighbours = jnp.stack(
         [
@@ -181,32 +190,55 @@ def _nudged(table: ModeTable, sequence: Array, tried: Array, repairs: Array) -> 
     )
 
 
+class _Search(NamedTuple):
+    best: Candidate
+    #: The moves tried since they were last all open, and whether one of those paid.
+    tried: Array
+    has_gained: Array
+    attempts: Array
+    is_exhausted: Array
+
+
 def polish(
-    evaluator: Evaluator, table: ModeTable, restriction: Restriction, candidates: Candidate
+    evaluator: Evaluator, table: ModeTable, restriction: Restriction, candidates: Candidate, moves: int
 ) -> Candidate:
-    """The best of `candidates` once each is re-optimised, and of a few neighbours of that one."""
-    count, steps = candidates.sequence.shape[:2]
+    """The best of `candidates` once each is re-optimised, and of the neighbours of that one.
+
+    While it is far from the relaxed value it tries so many more `moves`, or until none pays.
+    """
+    mixture, (count, steps) = evaluator.mixture, candidates.sequence.shape[:2]
     same = (candidates.sequence[:, None] == candidates.sequence[None]).all((2, 3))
     fresh = ~jnp.tril(same, -1).any(1)
 
-    def attempt(state: tuple[Candidate, Array, Array]) -> tuple[Candidate, Array, Array]:
-        best, tried, index = state
-        given, row = index < count, jnp.minimum(index, count - 1)
-        sequence, marked, untried = _nudged(table, best.sequence, tried, best.excess > 0)
-        nudged = with_modes(best, table.controls, evaluator.mixture.modes.owner, sequence).controls
-        start = evaluator.candidate(jnp.where(given, candidates.controls[row], nudged))
+    def is_far(best: Candidate) -> Array:
+        return (best.excess > 0) | (best.cost - mixture.value > WIDE_GAP * jnp.abs(best.cost))
+
+    def attempt(state: _Search) -> _Search:
+        best, given, row = state.best, state.attempts < count, jnp.minimum(state.attempts, count - 1)
+        sequence, marked, untried = _nudged(table, best.sequence, state.tried, is_far(best))
+        nudged = with_modes(best, table.controls, mixture.modes.owner, sequence).controls
+        stretch = None if best.stretch is None else jnp.where(given, 1, best.stretch)
+        start = evaluator.candidate(jnp.where(given, candidates.controls[row], nudged), stretch=stretch)
         wanted = start.keeps_limits & jnp.where(given, fresh[row], untried)
         found = _polished(evaluator, restriction, start, best, wanted)
-        return either(found.beats(best), found, best), jnp.where(given, tried, marked), index + 1
 
-    def unfinished(state: tuple[Candidate, Array, Array]) -> Array:
-        best, _, index = state
-        optimal = (
-            best.is_admissible
-            & evaluator.mixture.solved
-            & (best.cost <= evaluator.mixture.value + evaluator.switch_price)
+        gains, is_through = found.beats(best), ~given & ~untried
+        return _Search(
+            either(gains, found, best),
+            tried=jnp.where(given, state.tried, marked) & ~is_through,
+            has_gained=(state.has_gained | (gains & ~given)) & ~is_through,
+            attempts=state.attempts + 1,
+            is_exhausted=is_through & ~state.has_gained,
         )
-        most = count + jnp.where(best.excess > 0, _NUDGES + _REPAIRS, _NUDGES) * (table.shares.shape[2] > 1)
-        return evaluator.mixture.ok & ~optimal & (index < most)
 
-    return long_loop(unfinished, attempt, (best_of(candidates), jnp.zeros((3, steps), bool), jnp.int32(0)))[0]
+    def unfinished(state: _Search) -> Array:
+        best = state.best
+        optimal = best.is_admissible & mixture.solved & (best.cost <= mixture.value + evaluator.switch_price)
+        most = _NUDGES + _REPAIRS * (best.excess > 0) + moves * is_far(best)
+        has_room = state.attempts < count + most * (table.shares.shape[2] > 1)
+        return mixture.ok & ~optimal & ~state.is_exhausted & has_room
+
+    no = jnp.array(False)
+    return long_loop(
+        unfinished, attempt, _Search(best_of(candidates), jnp.zeros((3, steps), bool), no, jnp.int32(0), no)
+    ).best
