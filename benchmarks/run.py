@@ -22,7 +22,17 @@ DEFAULT = [
     "dimension",
     "rounding",
 ]
-LONG = ["published", "mixed_integer", "schedules", "learning", "closed_loop", "million"]
+LONG = [
+    "published",
+    "set_aside",
+    "units",
+    "engineering",
+    "mixed_integer",
+    "schedules",
+    "learning",
+    "closed_loop",
+    "million",
+]
 
 
 def main() -> None:

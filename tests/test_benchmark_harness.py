@@ -42,7 +42,7 @@ def _peer_that_is_lost_from_one_start() -> list[list[tuple]]:
 
         peer = SimpleNamespace(start=lambda guessed: guessed, solve=solve)
         sys.modules["peers.shooting"] = SimpleNamespace(Shooting=lambda *_, **__: peer)
-        return [published._cells(one)[:2] for one in published.by_peer("fatrop", "shuttle")]
+        return [published.cells(one)[:2] for one in published.by_peer("fatrop", "shuttle")]
 
     published._PEER_LIMIT = 3
     return [outcomes(lambda: time.sleep(600)), outcomes(lambda: os._exit(1))]
@@ -64,8 +64,8 @@ def test_a_solve_that_misses_the_accuracy_has_no_time():
 
 def test_a_failed_nonlinear_solve_has_no_time():
     solved, failed = Outcome(1.0, 5, 1.0, 1.0, 0), Outcome(np.nan, 1000, 1.0, 99.0, 0)
-    assert published._cells(failed) == ("**failed**", 1000, "")
-    summary = published._summary([(solved, solved, solved), (solved, failed, failed)])
+    assert published.cells(failed) == ("**failed**", 1000, "")
+    summary = published.summary([(solved, solved, solved), (solved, failed, failed)])
     assert summary.count("takes 1× as long") == 2
 
 

@@ -16,6 +16,9 @@ SLOW = (
     "test_subspace.py",
     "test_shortlist.py",
     "test_learning.py",
+    "test_corners.py::test_a_solve",
+    "test_engineering.py",
+    "test_code_runs[nonlinear-recipes.md]",
     *(
         f"test_kinks.py::test_{name}"
         for name in ("convexity", "the_value", "a_nonconvex", "the_work", "traced")

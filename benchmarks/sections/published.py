@@ -8,7 +8,7 @@ import numpy as np
 from harness.page import Run, duration, megabytes, ratio, table
 from harness.processes import measure, peak_memory, within
 from harness.timing import best_time, timed
-from published import PROBLEMS
+from published import PROBLEMS, SET_ASIDE
 
 PACKAGES = ("casadi",)
 # Values that differ by more than this, relative, are different local optima.
@@ -16,6 +16,7 @@ _SAME = 1e-4
 _SOLVERS = ("laxjax", "IPOPT", "Fatrop")
 # The seconds that a peer has for each start, once it is set up. Fatrop does not always return.
 _PEER_LIMIT = 60
+_STATEMENTS = PROBLEMS | SET_ASIDE
 
 
 class Outcome(NamedTuple):
@@ -35,7 +36,7 @@ def by_laxjax(name: str, guessed: bool) -> Outcome:
 
     import laxjax as lj
 
-    statement = PROBLEMS[name]
+    statement = _STATEMENTS[name]
     problem, guess = problem_of(statement), guess_of(statement) if guessed else None
     x0 = jax.device_put(np.array(statement.x0, float))
     run, setup = compiled(lambda x0: lj.solve(problem, x0, guess=guess), x0)
@@ -45,10 +46,10 @@ def by_laxjax(name: str, guessed: bool) -> Outcome:
     )
 
 
-def by_peer(solver: str, name: str) -> list[Outcome]:
+def by_peer(solver: str, name: str, starts: tuple[bool, ...] = (True, False)) -> list[Outcome]:
     from peers.shooting import Shooting
 
-    peer, setup = timed(lambda: Shooting(PROBLEMS[name], solver, compiled=solver == "fatrop"))
+    peer, setup = timed(lambda: Shooting(_STATEMENTS[name], solver, compiled=solver == "fatrop"))
 
     def outcome(guessed: bool) -> Outcome:
         answer, seconds = best_time(functools.partial(peer.solve, peer.start(guessed)), budget=0.2)
@@ -56,7 +57,7 @@ def by_peer(solver: str, name: str) -> list[Outcome]:
 
     # Each start has its own process, so that a hang or a crash from one leaves the other's answer.
     lost = Outcome(np.nan, None, setup, np.nan, 0)
-    return [within(_PEER_LIMIT, functools.partial(outcome, guessed)) or lost for guessed in (True, False)]
+    return [within(_PEER_LIMIT, functools.partial(outcome, guessed)) or lost for guessed in starts]
 
 
 def _outcomes(name: str) -> list[tuple[Outcome, ...]]:
@@ -68,7 +69,7 @@ def _outcomes(name: str) -> list[tuple[Outcome, ...]]:
     return rows
 
 
-def _cells(outcome: Outcome) -> tuple:
+def cells(outcome: Outcome) -> tuple:
     if outcome.steps is None:
         return "**no answer**", "", ""
     if np.isnan(outcome.value):
@@ -80,22 +81,22 @@ def _row(name: str, outcomes: tuple[Outcome, ...]) -> tuple:
     own, ipopt, fatrop = outcomes
     return (
         name,
-        *_cells(own),
+        *cells(own),
         duration(own.setup),
         megabytes(own.peak),
-        *_cells(ipopt),
-        *_cells(fatrop),
+        *cells(ipopt),
+        *cells(fatrop),
         duration(fatrop.setup),
     )
 
 
-def _summary(rows: list[tuple[Outcome, ...]]) -> str:
+def summary(rows: list[tuple[Outcome, ...]]) -> str:
     values, seconds = (
         np.array([[getattr(one, name) for one in row] for row in rows]) for name in ("value", "seconds")
     )
     solved = np.isfinite(values)
     sentences = [f"Of {len(rows)}, laxjax solves {solved[:, 0].sum()}."]
-    for index, name in enumerate(_SOLVERS[1:], 1):
+    for index, name in enumerate(_SOLVERS[1 : len(rows[0])], 1):
         both = solved[:, 0] & solved[:, index]
         excess = (values[both, 0] - values[both, index]) / np.abs(values[both, index])
         ratios = seconds[both, index] / seconds[both, 0]
@@ -128,6 +129,14 @@ def _draw_profile(results: dict[str, list[tuple[Outcome, ...]]], path: Path) -> 
     figure.savefig(path, dpi=110)
 
 
+def sources(names: list[str]) -> str:
+    by_source: dict[str, list[str]] = {}
+    for name in names:
+        by_source.setdefault(_STATEMENTS[name].source, []).append(name)
+    credits = (f"{source} ({', '.join(own)})" for source, own in by_source.items())
+    return f"Sources: {'; '.join(credits)}."
+
+
 def report(run: Run) -> str:
     names = ["zermelo", "pendulum"] if run.quick else list(PROBLEMS)
     return _written(names, list(map(_outcomes, names)), run.images)
@@ -140,9 +149,5 @@ def _written(names: list[str], outcomes: list[list[tuple[Outcome, ...]]], images
     header = ["Problem", "laxjax", "Steps", "Time", "Compile", "Peak memory"]
     header += ["IPOPT", "Steps", "Time", "Fatrop", "Steps", "Time", "Compile"]
     for title, rows in results.items():
-        parts += [f"### {title}", _summary(rows), table(header, map(_row, names, rows))]
-    sources = dict.fromkeys(PROBLEMS[name].source for name in names)
-    credits = (
-        f"{source} ({', '.join(n for n in names if PROBLEMS[n].source == source)})" for source in sources
-    )
-    return "\n\n".join([*parts, f"Sources: {'; '.join(credits)}."])
+        parts += [f"### {title}", summary(rows), table(header, map(_row, names, rows))]
+    return "\n\n".join([*parts, sources(names)])
