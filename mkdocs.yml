@@ -22,6 +22,7 @@ nav:
       - controls.md
       - closed-loop.md
       - nonlinear.md
+      - nonlinear-recipes.md
       - derivatives.md
       - learning.md
       - batches.md
