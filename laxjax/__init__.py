@@ -6,6 +6,7 @@ from types import ModuleType
 from . import learning, problems
 from .batching import solve_batch
 from .closed_loop import Controller
+from .fleet import Fleet, FleetPlan, FleetSolution
 from .problem import RK4, Constraint, Discrete, Euler, Norm, PerStep, Problem, Radau
 from .problem.simulation import Trajectory, simulate
 from .sets import Ball, Box, Cone, Finite, Polytope, Product, Sphere, Union, delta_net
@@ -35,6 +36,9 @@ __all__ = [
     "Euler",
     "Exact",
     "Finite",
+    "Fleet",
+    "FleetPlan",
+    "FleetSolution",
     "Guess",
     "Highs",
     "InteriorPoint",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ from .solving.pipeline import solution_of
 from .solving.request import Request
 from .solving.solution import Solution
 from .solving.starting import Guess
+
+T = TypeVar("T")
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Solution) if not field.metadata.get("static"))
 # Numbers in the stage matrices of one device's share of a chunk, and the most instances in that share.
@@ -67,21 +69,15 @@ def solve_batch(
         smoothing: As for `solve`.
         throw: Whether any status but `SOLVED` raises an error.
     """
-    x0s = as_states(problem, x0s, "x0s")
-    x0s = x0s[:, None] if x0s.ndim == 1 else x0s
-    require(x0s.ndim == 2, f"`x0s` has shape {x0s.shape}. Pass one state in each row: shape (N, n).")
+    x0s = as_rows(problem, x0s)
     count, kept = len(x0s), _kept(keep)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("instances",))
     size = mesh.size * _share(problem, x0s.shape[1], mesh, chunk_size)
-    own, common = _split_params(jax.tree.map(as_array, params), batched_params)
+    own, common = split_params(jax.tree.map(as_array, params), batched_params)
     if warm_start is not None and isinstance(warm_start, Solution) and warm_start.carried is None:
         raise ValueError("`warm_start` was cut down by `keep`. Pass a Solution with all of its fields.")
-    for name, tree in (("params", own), ("warm_start", warm_start)):
-        for shape in map(np.shape, jax.tree.leaves(tree)):
-            require(
-                shape[:1] == (count,),
-                f"`{name}` holds an array of shape {shape}. It needs a leading axis of {count}.",
-            )
+    check_rows(own, count, "params")
+    check_rows(warm_start, count, "warm_start")
     lost = lost_to_rounding(x0s, jnp.result_type(float))
     inputs = jax.tree.map(_on_host, (np.ones(count, bool), x0s, lost, own, warm_start))
 
@@ -90,7 +86,7 @@ def solve_batch(
         return dataclasses.replace(found, wanted=wanted, lost=None if found.lost is None else lost)
 
     def solve_chunk(chunk: Any) -> Solution:
-        return _solve_sharded(*_requests(request, chunk), mesh, kept)
+        return _solve_sharded(*split_by_sharing(request, chunk), mesh, kept)
 
     chunks = max(-(-count // size), 1)
     if is_concrete(inputs, common, problem, guess, smoothing):
@@ -107,6 +103,21 @@ def solve_batch(
             lambda a: a.reshape(chunks * size, *a.shape[2:])[:count], jax.lax.map(solve_chunk, stacked)
         )
     return report(solution, solution.status, throw)
+
+
+def as_rows(problem: Problem, x0s: Any) -> Numbers:
+    x0s = as_states(problem, x0s, "x0s")
+    x0s = x0s[:, None] if x0s.ndim == 1 else x0s
+    require(x0s.ndim == 2, f"`x0s` has shape {x0s.shape}. Pass one state in each row: shape (N, n).")
+    return x0s
+
+
+def check_rows(tree: Any, count: int, name: str) -> None:
+    for shape in map(np.shape, jax.tree.leaves(tree)):
+        require(
+            shape[:1] == (count,),
+            f"`{name}` holds an array of shape {shape}. It needs a leading axis of {count}.",
+        )
 
 
 def _kept(keep: Iterable[str] | None) -> tuple[str, ...]:
@@ -133,7 +144,7 @@ def _share(problem: Problem, n: int, mesh: Mesh, chunk_size: int | None) -> int:
     return 2 ** (max(share, 1).bit_length() - 1)
 
 
-def _split_params(params: Any, batched: Any) -> tuple[Any, Any]:
+def split_params(params: Any, batched: Any) -> tuple[Any, Any]:
     """The arrays that differ between the instances, and the rest."""
     try:
         spec = jax.tree.map(lambda flag: eqx.is_array if flag else False, batched)
@@ -165,11 +176,11 @@ def _rows(inputs: tuple, start: int, size: int) -> tuple:
     return indices < count, *jax.tree.map(rows, inputs[1:])
 
 
-def _requests(request: Callable[..., Request], chunk: tuple) -> tuple[Request, Request]:
+def split_by_sharing(request: Callable[..., T], chunk: tuple) -> tuple[T, T]:
     """The leaves of the chunk's requests that may differ between instances, and those that are shared."""
     shared = []
 
-    def varying(*arguments: Any) -> Request:
+    def varying(*arguments: Any) -> T:
         differing, constant = eqx.partition(request(*arguments), lambda leaf: not is_concrete(leaf))
         shared.append(constant)
         return differing

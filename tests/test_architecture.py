@@ -24,6 +24,7 @@ LAYERS = [
     "closed_loop",
     "learning",
     "batching",
+    "fleet",
     "problems",
     "plot",
     "__init__",

@@ -117,6 +117,15 @@ def bind(
     return model, x0
 
 
+@precise
+def bind_on_steps(fn: Callable, name: str, model: Model, params: Any) -> Traced:
+    """One more function of `(t, x, u, p)`, which returns a vector, beside those of the `model`."""
+    examples = dict(zip("txu", model.dynamics.arguments, strict=True))
+    has_tables = any(map(is_table, jax.tree.leaves(params)))
+    binder = _Binder(examples, _indexable(params, model.times.dtype), has_tables, None)
+    return binder.traced(binder.checked(fn, name))
+
+
 def _path_constraint(item: Constraint, name: str, on_state: "_Binder", mixed: "_Binder") -> TracedConstraint:
     """A function that cannot be called with three arguments also gets the control."""
     fn = item.fn.frozen.thaw() if isinstance(item.fn, Function) else item.fn

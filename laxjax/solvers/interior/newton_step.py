@@ -58,7 +58,7 @@ def pair_count(program: QuadraticProgram) -> int:
     return rows + program.reference_weights.size // program.reference_weights.shape[-1]
 
 
-def _complementarity(at: Iterate) -> Array:
+def total_complementarity(at: Iterate) -> Array:
     products = (s * z for s, z in zip(at.slacks, at.point.multipliers, strict=True))
     return grand_total(at.point.weights * at.excess, *products)
 
@@ -72,7 +72,7 @@ def _factorise(program: QuadraticProgram, scales: Scales, at: Iterate, shift: Ar
     growth = peak(jnp.ones_like(shift), *(jnp.abs(z) / (penalty * size) for z, penalty, size in relative))
     # Equalities tighten as the gap closes, or the first steps would all end at the nearest bound. Those that
     # repeat each other may disagree by the rounding of the data, and must always yield to that.
-    yielding = _EQUALITY_YIELD * _complementarity(at) / (scales.cost * growth)
+    yielding = _EQUALITY_YIELD * total_complementarity(at) / (scales.cost * growth)
     yielding = jnp.clip(yielding, program.precision**REGULARISATION_POWER, 1)
     linear = []
     for s, z, penalty, block in zip(
@@ -160,6 +160,19 @@ def newton_direction(
     return Iterate(as_point(program, step, duals), slacks, -at.excess * decay), step
 
 
+def inverse_step(at: Iterate, linear: Sequence[Linearised], change: Iterate) -> Array:
+    """The reciprocal of the longest step along `change` that stays in every cone."""
+    rows = zip(linear, change.slacks, change.point.multipliers, strict=True)
+    falls = -jnp.minimum(change.point.weights * (1 / at.point.weights), change.excess / at.excess)
+    return peak(falls, *(c.inverse_step(s, z) for c, s, z in rows))
+
+
+def products_of(linear: Sequence[Linearised], change: Iterate) -> Pair:
+    """The terms of second order that a whole step adds to the complementarity."""
+    rows = zip(linear, change.slacks, change.point.multipliers, strict=True)
+    return Pair(change.point.weights * change.excess, tuple(c.product(s, z) for c, s, z in rows))
+
+
 @kernel
 def direction(
     program: QuadraticProgram, at: Iterate, found: Residuals, system: System, least: Array
@@ -168,22 +181,18 @@ def direction(
 
     `least` is the complementarity that the step must keep; where it is positive the step is not corrected.
     """
-    linear, inverse, gap = system.cones, 1 / at.point.weights, _complementarity(at)
+    linear, inverse, gap = system.cones, 1 / at.point.weights, total_complementarity(at)
     mismatch = [rows - s for rows, s in zip(found.rows, at.slacks, strict=True)]
     predictors = [cone.predictor(m) for cone, m in zip(linear, mismatch, strict=True)]
 
     def solve(barrier: Array | None, forced: list[Array], boundary: Array | float) -> tuple[Iterate, Array]:
         """The direction, and the length that goes the fraction `boundary` of the way to the nearest cone."""
         change, _ = newton_direction(program, at, found, system, mismatch, forced, barrier)
-        rows = zip(linear, change.slacks, change.point.multipliers, strict=True)
-        falls = -jnp.minimum(change.point.weights * inverse, change.excess / at.excess)
-        inverse_step = peak(falls, *(c.inverse_step(s, z) for c, s, z in rows))
-        return change, boundary / jnp.maximum(inverse_step, boundary)
+        return change, boundary / jnp.maximum(inverse_step(at, linear, change), boundary)
 
     # The predictor aims at a gap of zero.
     first, length = solve(None, predictors, 1.0)
-    rows = zip(linear, first.slacks, first.point.multipliers, strict=True)
-    products = Pair(first.point.weights * first.excess, tuple(c.product(s, z) for c, s, z in rows))
+    products = products_of(linear, first)
     heads = (cones.heads(p, block.cone) for p, block in zip(products.rows, program.blocks, strict=True))
 
     # σ = (the share of the gap that the predictor leaves)³; its linear terms take `length` of it away.
@@ -201,4 +210,4 @@ def direction(
         [f + c.corrector(target, p) for f, c, p in zip(predictors, linear, products.rows, strict=True)],
         1 - jnp.clip(centring, nearest, _FURTHEST),
     )
-    return change, length, jnp.isfinite(length * _complementarity(change))
+    return change, length, jnp.isfinite(length * total_complementarity(change))

@@ -120,7 +120,7 @@ def _minimised(value: Array, stage: _StageData) -> tuple[_Gains, Array]:
     return _eliminate(own + hessian[:n, :n], inputs + hessian[n:], lift, damping)
 
 
-def _closed_loop(transition: Transitions, lifted: Array, coupling: Array) -> Array:
+def closed_loop(transition: Transitions, lifted: Array, coupling: Array) -> Array:
     """The next state as a function of the state, under the stage's optimal feedback."""
     n = len(transition.dense)
     return transition.dense[:, :n] - inner(transpose(transition.dense[:, n:]), inner(lifted, coupling))
@@ -224,7 +224,7 @@ def solve(
     # P is symmetric, and the transposed product is the one that vectorises.
     data = (feedback, running, apply_transposed(gains.value, defect), own)
     slope, (offsets, slopes) = scans.affine_scan(
-        backward, slope, data, lambda stage: transpose(_closed_loop(*stage[0])), reverse=True
+        backward, slope, data, lambda stage: transpose(closed_loop(*stage[0])), reverse=True
     )
 
     def forward(state: Array, data: Any) -> tuple[Array, Any]:
@@ -243,7 +243,7 @@ def solve(
         )
         first_costate = given_part(program, slope + apply(factors.first_value, first))
     state, (vectors, whitened) = scans.affine_scan(
-        forward, first, (feedback, defect, offsets), lambda stage: _closed_loop(*stage[0])
+        forward, first, (feedback, defect, offsets), lambda stage: closed_loop(*stage[0])
     )
     final = apply_transposed(last.lifted, -last_offset - apply(last.coupling, state))
     following = join([vectors[1:, :n], state[None]], 0)

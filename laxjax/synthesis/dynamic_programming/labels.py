@@ -26,7 +26,7 @@ from ..restriction import Restriction, is_continuous
 from .steps import Steps, stated_counts
 from .value_table import ValueTable, value_table
 
-_MOST_MODES, _MOST_LOCKS = 32, 32
+MOST_MODES, MOST_LOCKS = 32, 32
 # Steps times modes.
 _FEW_DECISIONS = 100
 
@@ -35,7 +35,7 @@ def suits_paths(restriction: Restriction) -> bool:
     stage = restriction.stage
     groups, size, _ = stage.vertices.shape[-3:]
     plain = stage.structure.quadratic and stage.model.stop == "end" and not is_continuous(stage)
-    return plain and stage.model.kinks is None and len(stage.x0) <= 2 and groups == 1 and size <= _MOST_MODES
+    return plain and stage.model.kinks is None and len(stage.x0) <= 2 and groups == 1 and size <= MOST_MODES
 
 
 def suits_few_paths(restriction: Restriction) -> bool:
@@ -49,7 +49,7 @@ def suits_unbounded_paths(restriction: Restriction, modes: Modes) -> bool:
     """Choices of kinks leave the relaxation a poor guide, and cost a simulation nothing."""
     stage = restriction.stage
     plain = stage.model.stop == "end" and not is_continuous(stage)
-    return plain and modes.choices > 0 and math.prod(stated_counts(modes)) <= _MOST_MODES
+    return plain and modes.choices > 0 and math.prod(stated_counts(modes)) <= MOST_MODES
 
 
 class _Label(NamedTuple):
@@ -88,20 +88,26 @@ def _child(
     return _Label(following, cost, history, mode), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key
 
 
+def _root(steps: Steps) -> _Label:
+    x0 = steps.mixture.x0
+    return _Label(x0, steps.arrival(jnp.int32(0), x0)[0], steps.limits.first, jnp.int32(0))
+
+
+def first_bound(steps: Steps, table: ValueTable) -> Array:
+    """What the table proves of all paths, before any is followed."""
+    k, modes = jnp.int32(0), jnp.arange(len(steps.modes), dtype=jnp.int32)
+    bounds = jax.vmap(lambda *own: _child(steps, table, k, _root(steps), *own)[1])
+    return bounds(modes, steps.change_costs(k)[0]).min()
+
+
 def _undominated(costs: Array, keys: Array) -> Array:
     order = lax.sort((jax.vmap(fingerprint)(keys)[:, 0], costs, jnp.arange(len(costs))), num_keys=2)[2]
     repeats = jnp.append(False, (keys[order[1:]] == keys[order[:-1]]).all(1))
     return jnp.ones(len(costs), bool).at[order].set(~repeats)
 
 
-@functools.partial(compiled, static=["locks", "paths"])
-def _cheapest_path(
-    evaluator: Evaluator, outcome: Outcome, gap: float, locks: int | None, paths: int
-) -> tuple:
-    """It, twice, as the evaluator takes two; and the outcome with the bound. A table needs `locks`."""
-    steps, cutoff, table = Steps(evaluator), jnp.full_like(outcome.dual_bound, jnp.inf), None
-    if locks is not None:
-        cutoff, table = outcome.cutoff(gap), value_table(steps, locks, paths)
+def follow_paths(steps: Steps, table: ValueTable | None, cutoff: Array, paths: int) -> tuple[Array, Array]:
+    """The rows of `steps.controls` along the cheapest path found. With a table, also a bound on all paths."""
     count = len(steps.modes)
     width = max(paths // count, 1)
 
@@ -126,9 +132,7 @@ def _cheapest_path(
         labels = jax.tree.map(lambda a: a[kept], labels)
         return (labels._replace(cost=jnp.where(goes_on, labels.cost, jnp.inf)), closed), kept
 
-    x0 = evaluator.mixture.x0
-    first = _Label(x0, steps.arrival(jnp.int32(0), x0)[0], steps.limits.first, jnp.int32(0))
-    labels = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), first)
+    labels = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), _root(steps))
     labels = labels._replace(cost=jnp.where(np.arange(width) == 0, labels.cost, jnp.inf))
     (labels, closed), records = lax.scan(
         extend, (labels, jnp.full_like(cutoff, jnp.inf)), jnp.arange(steps.count)
@@ -136,15 +140,26 @@ def _cheapest_path(
 
     last = labels.cost.argmin().astype(jnp.int32)
     sequence = lax.scan(lambda place, kept: jnp.divmod(kept[place], count), last, records, reverse=True)[1]
-    bound = jnp.minimum(closed, labels.cost[last]) - outcome.resolution / 2
+    return sequence, jnp.minimum(closed, labels.cost[last])
+
+
+@functools.partial(compiled, static=["locks", "paths"])
+def _cheapest_path(
+    evaluator: Evaluator, outcome: Outcome, gap: float, locks: int | None, paths: int
+) -> tuple:
+    """It, twice, as the evaluator takes two; and the outcome with the bound. A table needs `locks`."""
+    steps, cutoff, table = Steps(evaluator), jnp.full_like(outcome.dual_bound, jnp.inf), None
+    if locks is not None:
+        cutoff, table = outcome.cutoff(gap), value_table(steps, locks, paths)
+    sequence, bound = follow_paths(steps, table, cutoff, paths)
     proposals = as_proposals(evaluator, jnp.stack([steps.controls[sequence]] * 2))
-    return proposals, outcome if table is None else outcome.with_bound(bound)
+    return proposals, outcome if table is None else outcome.with_bound(bound - outcome.resolution / 2)
 
 
 def by_paths(
     evaluator: Evaluator, restriction: Restriction, gap: float, paths: int, outcome: Outcome
 ) -> Outcome:
     """A step has at most so many `paths`, once each has branched into every mode."""
-    locks = min(max(restriction.holds), _MOST_LOCKS) if suits_paths(restriction) else None
+    locks = min(max(restriction.holds), MOST_LOCKS) if suits_paths(restriction) else None
     proposals, outcome = _cheapest_path(evaluator, outcome, gap, locks, paths)
     return accept(outcome, evaluator.evaluate(proposals))

@@ -6,6 +6,7 @@ the recursion takes the best of the cells that the image overlaps. So it bounds 
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...backend.arrays import joined
+from ...backend.lanes import smallest
 from .reachable import reachable_box
 from .steps import Steps
 
@@ -91,23 +94,26 @@ def _through_mode(steps: Steps, grid: Grid, costates: Array, k: Array, u: Array,
     return jnp.where(blocked, jnp.inf, jnp.where(jnp.isnan(least), -jnp.inf, least)[None] + best)
 
 
-def value_table(steps: Steps, locks: int, cells: int) -> ValueTable:
+def value_table(
+    steps: Steps, locks: int, cells: int, through_mode: Callable[..., Array] = _through_mode
+) -> ValueTable:
     grid, modes = _grid(steps, locks, cells), steps.modes[:, 0]
     # The last step's cost holds the final one.
     costates = steps.mixture.costates.at[-1].set(0)
 
     def backward(later: Array, k: Array) -> tuple[Array, Array]:
-        through = jax.vmap(lambda u, own: _through_mode(steps, grid, costates, k, u, own))(
+        through = jax.vmap(lambda u, own: through_mode(steps, grid, costates, k, u, own))(
             steps.controls, later
         )
         changes = steps.change_costs(k)
         on_entry = jnp.minimum(jax.vmap(steps.lock_on_entry, (None, 0))(k, modes), locks - 1)
-        entered = changes[..., None] + through[modes, on_entry][None]
-        held = jnp.diagonal(changes)[:, None, None] + through[:, np.maximum(np.arange(locks) - 1, 0)]
+        entering = through[:, 0] if locks == 1 else through[np.arange(len(modes)), on_entry]
+        entered = changes[..., None] + entering[None]
+        held = jnp.diagonal(changes)[:, None, None] + joined([through[:, :1], through[:, :-1]], 1)
         # inf - inf is a forbidden change.
         entered, held = (jnp.where(jnp.isnan(a), jnp.inf, a) for a in (entered, held))
         values = jnp.where(
-            (np.arange(locks) == 0)[None, :, None], jnp.minimum(held, entered.min(1)[:, None]), held
+            (np.arange(locks) == 0)[None, :, None], jnp.minimum(held, smallest(entered, 1)[:, None]), held
         )
         return values, later
 

@@ -1,0 +1,248 @@
+"""The search for a fleet's plans. In each round the members offer plans at new prices, and then choose among them.
+
+Rounds of *pricing* move the multipliers, under a penalty so light that the total may pass the limits. Rounds of
+*repair* hold the multipliers, and raise a fine wherever the total is still beyond a limit.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..mip.settings import OPTIMAL
+from ..problem.terms import Cost
+from ..solving.solution import Solution
+from ..synthesis.restriction import is_continuous
+from ..synthesis.sum_up import Limited
+from . import offers, selection
+from .bidding import Bidders
+from .held_modes import best_in_modes
+from .market import Market
+from .members import Member
+from .offers import Offer
+from .selection import Quote
+from .sharding import double_precision, memberwise
+from .solving import Task
+
+# Prices below are shares of `worth`, and were tuned on heat pumps and cars.
+# An epoch has so many rounds of pricing, at most so many of repair, and then some more if the gap is open.
+_EPOCHS, _PRICING_ROUNDS, _REPAIR_ROUNDS, _FURTHER_ROUNDS = 3, 7, 12, 4
+# The turns that each member gets in a round; and in the last one, if time runs out.
+_SWEEPS, _LAST_SWEEPS = 4, 24
+# The price moves by this much if every member passes a limit by its whole range.
+_PENALTY = 0.15
+# The noise in the prices: at first, its decay in each round, and at least.
+_FIRST_NOISE, _NOISE_DECAY, _LEAST_NOISE = 0.015, 0.8, 0.005
+# Fines: the first, the highest, and one that no saving outweighs. Repair turns this share of a multiplier into one.
+_FIRST_FINE, _HIGHEST_FINE, _WALL, _FINED_SHARE = 0.2, 1e3, 1e9, 0.1
+# The method steps in for a member that the table has failed in so many rounds.
+_TABLE_TRIES = 3
+# Continuous controls are optimised together once in so many rounds of repair.
+_POLISH_EVERY = 3
+
+
+class Opening(NamedTuple):
+    """What the relaxation gives, or else the members' own solutions."""
+
+    solutions: Solution
+    prices: np.ndarray
+    bound: float = -np.inf
+    is_convex: bool = False
+    #: The relaxed total, if there is one.
+    usage: np.ndarray | None = None
+    #: Why there can be no plan.
+    failure: str = ""
+
+
+class Candidate(NamedTuple):
+    """An offer of every member."""
+
+    offers: Offer
+    #: How many of them are not feasible.
+    planless: int
+    usage: np.ndarray
+    excess: np.ndarray
+    cost: float
+
+    @property
+    def is_feasible(self) -> bool:
+        return not (self.planless or self.excess.any()) and bool(np.isfinite(self.cost))
+
+    @property
+    def faults(self) -> tuple:
+        return self.planless, np.abs(self.excess).sum(), np.nan_to_num(self.cost, nan=np.inf)
+
+
+@memberwise
+def _figures(_: Member, offer: Offer, __: None) -> tuple[Array, ...]:
+    is_planless = jnp.isinf(offer.cost)
+    return is_planless, offer.usage, jnp.abs(offer.usage), jnp.where(is_planless, 0, offer.cost)
+
+
+class Search:
+    def __init__(self, task: Task, cost: Cost | None, method: Limited, opening: Opening):
+        self.task, self.members, self.opening = task, task.groups.members, opening
+        members, stage = self.members, self.members.form.stage
+        self.dtype, self.has_cost = stage.x0.dtype, cost is not None
+        self.polishes = opening.usage is not None and is_continuous(stage)
+        evaluators, self.reach, nearest = offers.prepared(members, opening.solutions, method)
+        self.bidders = Bidders.of(task, method, evaluators, opening.is_convex)
+
+        least, most, stake = self.total(self.reach)
+        swing = (most - least).max(0) / members.count
+        #: A typical member's range of usage in each row, and what a unit of that is worth to it.
+        self.swing = np.where(swing > 0, swing, 1)
+        worth = stake / members.count / self.swing + np.abs(opening.prices).mean(0)
+        self.worth = np.where(worth > 0, worth, 1 / self.swing)
+        penalty = _PENALTY * self.worth / self.swing / members.count
+        self.market = Market.of(cost, stage.model.times, task.limits, penalty)
+
+        self.incumbent = self.judged(nearest)
+        self.pool = selection.new_pool(members, nearest)
+        self.choices: Any = np.zeros(members.is_member.shape, np.int32)
+        self.usage = self.incumbent.usage if opening.usage is None else opening.usage
+        self.prices = self.bounding_prices = opening.prices
+        self.bound, self.rounds = opening.bound, 0
+
+    def total(self, tree: Any) -> Any:
+        with double_precision():
+            return jax.tree.map(np.asarray, self.members.total(tree))
+
+    def allowance(self, size: np.ndarray) -> np.ndarray:
+        """By how much a total may pass its limits, if the members' usage has this size."""
+        return (1e-8 if self.dtype == np.float64 else 1e-6) * size.max(0)
+
+    def judged(self, offer: Offer) -> Candidate:
+        planless, usage, size, cost = self.total(_figures(self.members, offer))
+        excess = usage - np.clip(usage, *self.market.limits)
+        excess = np.where(np.abs(excess) <= self.allowance(size)[None], 0, excess)
+        return Candidate(offer, int(planless), usage, excess, cost + self.market.cost_and_slopes(usage)[0])
+
+    def consider(self, offer: Offer) -> None:
+        self.incumbent = min(self.incumbent, self.judged(offer), key=lambda own: own.faults)
+
+    def chosen(self, choices: Array) -> Offer:
+        return selection.chosen(self.members, (self.pool, choices))
+
+    def is_within(self, gap: float) -> bool:
+        cost = self.incumbent.cost
+        return self.incumbent.is_feasible and cost - self.bound <= gap * abs(cost)
+
+    def invite_offers(self, market: Market, at_common_prices: bool) -> None:
+        members, held = self.members, self.chosen(self.choices)
+        noise = max(_FIRST_NOISE * _NOISE_DECAY**self.rounds, _LEAST_NOISE) * self.worth
+        quote = Quote(market, self.usage, self.prices, at_common_prices, noise, self.rounds, self.swing)
+        with double_precision():
+            prices = selection.quoted(members, (held, self.reach, members.layout.places), quote)
+        is_planless = selection.is_planless(members, self.pool, self.rounds >= _TABLE_TRIES)
+        offered = self.bidders.offered(prices, is_planless)
+        self.pool = selection.with_offer(
+            members, (self.pool, self.choices, offered), self.prices.astype(self.dtype)
+        )
+        self.usage = self.total(self.chosen(self.choices).usage)
+        self.rounds += 1
+
+    def sweep(self, market: Market) -> None:
+        self.choices, self.usage = selection.swept(self.members, self.pool, self.choices, market, self.usage)
+
+    def pricing_round(self, market: Market) -> Market:
+        # With a single offer each, the members cannot answer a price.
+        is_first = self.rounds == 0
+        self.invite_offers(market, self.rounds < (1 if self.opening.usage is None else 2))
+        seen = []
+        for _ in range(0 if is_first else _SWEEPS):
+            self.sweep(market)
+            market = market._replace(multipliers=market.next_multipliers(self.usage))
+            seen.append(market.prices(self.usage))
+        self.prices = (self.prices + np.mean(seen, 0)) / 2 if seen else self.prices
+        return market
+
+    def with_fines(self) -> Market:
+        market = self.market.at_prices(self.usage, self.prices)
+        fines = _FINED_SHARE * market.multipliers + _FIRST_FINE * self.worth
+        return market._replace(multipliers=(1 - _FINED_SHARE) * market.multipliers, fines=fines)
+
+    def repaired(self, market: Market, sweeps: int) -> Market:
+        """Doubles the fines where a limit is passed. Once none is, it halves them, to explore again."""
+        for _ in range(sweeps):
+            self.sweep(market)
+            is_beyond = market.beyond(self.usage) > self.allowance(np.abs(self.usage))
+            if not is_beyond.any():
+                self.take_up_room()
+                return market._replace(fines=np.maximum(market.fines / 2, _FIRST_FINE * self.worth))
+            raised = np.minimum(2 * market.fines, _HIGHEST_FINE * self.worth)
+            market = market._replace(fines=np.where(is_beyond, raised, market.fines))
+        self.consider(self.chosen(self.choices))
+        return market
+
+    def take_up_room(self) -> None:
+        """With no price on the limits, and no way past them."""
+        wall = self.market._replace(fines=self.market.fines + _WALL * self.worth)
+        self.consider(
+            self.chosen(selection.swept(self.members, self.pool, self.choices, wall, self.usage)[0])
+        )
+
+    def polish(self) -> None:
+        if self.polishes:
+            self.consider(best_in_modes(self.task, self.bidders.evaluators, self.chosen(self.choices)))
+
+    def prove(self, epoch: int) -> None:
+        """Weak duality: at any prices, the members' least priced costs and the hub's add up to a bound."""
+        prices = self.prices.astype(self.dtype)
+        if (bounds := self.bidders.bounds(prices, epoch)) is None:
+            return
+        bound = float(self.total(bounds))
+        bound += 0 if bound == np.inf else self.bidders.hub_bound(prices, self.has_cost)
+        if bound > self.bound:
+            self.bound, self.bounding_prices = bound, prices
+
+    def repair_rounds(
+        self, market: Market, most: int, is_done: Callable[[], bool]
+    ) -> Generator[None, None, Market]:
+        for count in range(1, most + 1):
+            if is_done():
+                break
+            yield
+            self.invite_offers(market, at_common_prices=False)
+            market = self.repaired(market, _SWEEPS)
+            if count % _POLISH_EVERY == 0:
+                self.polish()
+        return market
+
+    def stages(self, gap: float) -> Iterator[None]:
+        """The whole search. It yields before each round but the first, and before each proof."""
+        if self.opening.failure:
+            self.invite_offers(self.market, at_common_prices=True)
+            self.consider(self.chosen(self.choices))
+            return
+        if self.is_within(min(gap, OPTIMAL)):
+            return
+        pricing = self.market.at_prices(self.usage, self.prices)
+        for epoch in range(_EPOCHS):
+            for _ in range(_PRICING_ROUNDS):
+                if self.rounds:
+                    yield
+                pricing = self.pricing_round(pricing)
+            self.polish()
+            market = self.repaired(self.with_fines(), _SWEEPS)
+            if self.incumbent.planless:
+                self.prove(epoch)
+                return
+
+            market = yield from self.repair_rounds(market, _REPAIR_ROUNDS, lambda: self.incumbent.is_feasible)
+            if not self.is_within(gap):
+                yield
+                self.prove(epoch)
+            yield from self.repair_rounds(market, _FURTHER_ROUNDS, lambda: self.is_within(gap))
+            if self.is_within(gap):
+                return
+
+    def cut_short(self) -> None:
+        """Makes the most of the offers so far."""
+        if not self.incumbent.is_feasible:
+            self.repaired(self.with_fines(), _LAST_SWEEPS)
+        if not self.incumbent.is_feasible:
+            self.polish()
