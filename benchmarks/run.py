@@ -31,6 +31,7 @@ LONG = [
     "schedules",
     "learning",
     "closed_loop",
+    "fleet",
     "million",
 ]
 

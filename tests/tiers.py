@@ -19,6 +19,7 @@ SLOW = (
     "test_corners.py::test_a_solve",
     "test_engineering.py",
     "test_code_runs[nonlinear-recipes.md]",
+    "test_fleet.py",
     *(
         f"test_kinks.py::test_{name}"
         for name in ("convexity", "the_value", "a_nonconvex", "the_work", "traced")

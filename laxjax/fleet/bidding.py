@@ -20,9 +20,11 @@ from .sharding import memberwise
 from .solving import Task, alone
 from .tables import Table
 
-# The cells of a table that guides, by the number of states; and of those that prove, in the order of use.
+# The cells of a table that guides, by the number of states.
 _GUIDING_CELLS = {1: 128, 2: 1024}
-_PROVING_CELLS = (1024, 4096)
+# A first proof has about so many cells in all, and each later one four times as many. A small fleet needs the finer
+# tables, since its plans lose more to the size of a member. The others bound the cells of one member.
+_PROVING_CELLS, _FEWEST_CELLS, _MOST_CELLS = 2**19, 512, 4096
 
 
 @memberwise
@@ -79,7 +81,8 @@ class Bidders(NamedTuple):
     def bounds(self, prices: np.ndarray, attempt: int) -> Array | None:
         """For each member, on its cost at these common prices. None if there is no way to prove any."""
         if self.guide is not None and self.has_proving_table:
-            cells = _PROVING_CELLS[min(attempt, len(_PROVING_CELLS) - 1)]
+            affordable = max(_PROVING_CELLS // self.members.count, _FEWEST_CELLS)
+            cells = min(2 ** (affordable.bit_length() - 1) * 4**attempt, _MOST_CELLS)
             return tables.proved(self.members, self.evaluators, (prices, Table(cells, self.guide.locks)))
         if not self.has_bounding_method:
             return None

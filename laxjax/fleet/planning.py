@@ -26,7 +26,7 @@ from .sharding import memberwise
 from .solving import Task, alone, concave_members, outcome_of
 
 # For discrete members the relaxation only starts the prices, so this tolerance will do.
-_ROUGH = 1e-3
+_ROUGH = 1e-2
 
 
 class Settings(NamedTuple):

@@ -30,10 +30,18 @@ from .solving import Task
 # Prices below are shares of `worth`, and were tuned on heat pumps and cars.
 # An epoch has so many rounds of pricing, at most so many of repair, and then some more if the gap is open.
 _EPOCHS, _PRICING_ROUNDS, _REPAIR_ROUNDS, _FURTHER_ROUNDS = 3, 7, 12, 4
+# In a fleet of this size the offers are so varied that fewer rounds do.
+_LARGE, _LARGE_PRICING_ROUNDS = 500, 5
 # The turns that each member gets in a round; and in the last one, if time runs out.
 _SWEEPS, _LAST_SWEEPS = 4, 24
 # The price moves by this much if every member passes a limit by its whole range.
 _PENALTY = 0.15
+# The bend of the shared cost is measured over this share of the total's range.
+_SPAN = 0.05
+# Repair charges at least this share of the shared cost as it is. At a kink, all of it would stop every exchange.
+_REPAIR_SHARE = 0.5
+# The weight of each sweep in the running mean of the prices.
+_AVERAGING = 0.16
 # The noise in the prices: at first, its decay in each round, and at least.
 _FIRST_NOISE, _NOISE_DECAY, _LEAST_NOISE = 0.015, 0.8, 0.005
 # Fines: the first, the highest, and one that no saving outweighs. Repair turns this share of a multiplier into one.
@@ -105,6 +113,9 @@ class Search:
         self.choices: Any = np.zeros(members.is_member.shape, np.int32)
         self.usage = self.incumbent.usage if opening.usage is None else opening.usage
         self.prices = self.bounding_prices = opening.prices
+        self.pricing = self.market.for_pricing(self.usage, self.prices, _SPAN * members.count * self.swing)
+        #: As `prices`, the running mean of those of `pricing`.
+        self.multipliers = self.pricing.multipliers
         self.bound, self.rounds = opening.bound, 0
 
     def total(self, tree: Any) -> Any:
@@ -129,7 +140,7 @@ class Search:
 
     def is_within(self, gap: float) -> bool:
         cost = self.incumbent.cost
-        return self.incumbent.is_feasible and cost - self.bound <= gap * abs(cost)
+        return self.incumbent.is_feasible and cost - self.bound <= gap * min(abs(cost), abs(self.bound))
 
     def invite_offers(self, market: Market, at_common_prices: bool) -> None:
         members, held = self.members, self.chosen(self.choices)
@@ -148,22 +159,24 @@ class Search:
     def sweep(self, market: Market) -> None:
         self.choices, self.usage = selection.swept(self.members, self.pool, self.choices, market, self.usage)
 
-    def pricing_round(self, market: Market) -> Market:
+    def pricing_round(self) -> None:
         # With a single offer each, the members cannot answer a price.
         is_first = self.rounds == 0
-        self.invite_offers(market, self.rounds < (1 if self.opening.usage is None else 2))
-        seen = []
+        self.invite_offers(self.pricing, self.rounds < (1 if self.opening.usage is None else 2))
         for _ in range(0 if is_first else _SWEEPS):
-            self.sweep(market)
-            market = market._replace(multipliers=market.next_multipliers(self.usage))
-            seen.append(market.prices(self.usage))
-        self.prices = (self.prices + np.mean(seen, 0)) / 2 if seen else self.prices
-        return market
+            self.sweep(self.pricing)
+            self.pricing = market = self.pricing.updated(self.usage)
+            self.prices = self.prices + _AVERAGING * (market.prices - self.prices)
+            self.multipliers = self.multipliers + _AVERAGING * (market.multipliers - self.multipliers)
 
     def with_fines(self) -> Market:
-        market = self.market.at_prices(self.usage, self.prices)
-        fines = _FINED_SHARE * market.multipliers + _FIRST_FINE * self.worth
-        return market._replace(multipliers=(1 - _FINED_SHARE) * market.multipliers, fines=fines)
+        fines = _FINED_SHARE * self.multipliers + _FIRST_FINE * self.worth
+        return self.market._replace(
+            multipliers=(1 - _FINED_SHARE) * self.multipliers,
+            fines=fines,
+            cost_share=np.maximum(self.pricing.cost_share, _REPAIR_SHARE),
+            slopes=self.prices - self.multipliers[1] + self.multipliers[0],
+        )
 
     def repaired(self, market: Market, sweeps: int) -> Market:
         """Doubles the fines where a limit is passed. Once none is, it halves them, to explore again."""
@@ -220,12 +233,11 @@ class Search:
             return
         if self.is_within(min(gap, OPTIMAL)):
             return
-        pricing = self.market.at_prices(self.usage, self.prices)
         for epoch in range(_EPOCHS):
-            for _ in range(_PRICING_ROUNDS):
+            for _ in range(_PRICING_ROUNDS if self.members.count < _LARGE else _LARGE_PRICING_ROUNDS):
                 if self.rounds:
                     yield
-                pricing = self.pricing_round(pricing)
+                self.pricing_round()
             self.polish()
             market = self.repaired(self.with_fines(), _SWEEPS)
             if self.incumbent.planless:

@@ -131,7 +131,7 @@ def concave_members(task: Task, found: Relaxed) -> list[int]:
     return jnp.flatnonzero(~members.gathered(found.convex.members)).tolist()
 
 
-@jax.custom_jvp
+@LastingJVP
 def _unknown_slope(source: Any) -> Array:
     """Zero, with NaN for its derivative."""
     return jnp.zeros(())
@@ -175,7 +175,7 @@ def _optimal_value(groups: Parties, trials: Parties, prices: Profile, value: Arr
 @precise
 def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     groups, trials, prices, _ = primals
-    prices = _without_derivative(prices, groups)
+    trials, prices = _without_derivative((trials, prices), groups)
 
     def whole(groups: Parties) -> Array:
         own = each(lambda group, trial: _lagrangian(group, trial, prices), groups, trials)

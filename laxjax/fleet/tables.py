@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ..backend.fusion import stored
 from ..relaxation.stage import Stage
+from ..sets.modes import mode_count
 from ..simulation.allowances import allowed_share
 from ..synthesis.dynamic_programming.labels import MOST_MODES, first_bound, follow_paths
 from ..synthesis.dynamic_programming.steps import Figures, Steps
@@ -41,7 +42,7 @@ class Table(eqx.Module):
 def suits_table(stage: Stage, evaluator: Evaluator) -> bool:
     model, modes = stage.model.stated, evaluator.mixture.modes
     is_small = len(stage.x0) <= 2 and modes.groups == 1 and model.controls.freedom <= 1
-    rows = modes.counts[0] * (_LEVELS if model.controls.freedom else 1)
+    rows = mode_count(model.controls) * (_LEVELS if model.controls.freedom else 1)
     return (
         is_small
         and rows <= MOST_MODES

@@ -29,6 +29,8 @@ from .value_table import ValueTable, value_table
 MOST_MODES, MOST_LOCKS = 32, 32
 # Steps times modes.
 _FEW_DECISIONS = 100
+# So many labels are compared pair by pair sooner than they are sorted.
+_FEW_LABELS = 24
 
 
 def suits_paths(restriction: Restriction) -> bool:
@@ -101,6 +103,11 @@ def first_bound(steps: Steps, table: ValueTable) -> Array:
 
 
 def _undominated(costs: Array, keys: Array) -> Array:
+    if len(costs) <= _FEW_LABELS:
+        is_first = np.tri(len(costs), k=-1, dtype=bool)
+        is_better = (costs[None] < costs[:, None]) | ((costs[None] == costs[:, None]) & is_first)
+        same = [own[:, None] == own[None] for own in keys.T]
+        return ~functools.reduce(jnp.logical_and, same, is_better).any(1)
     order = lax.sort((jax.vmap(fingerprint)(keys)[:, 0], costs, jnp.arange(len(costs))), num_keys=2)[2]
     repeats = jnp.append(False, (keys[order[1:]] == keys[order[:-1]]).all(1))
     return jnp.ones(len(costs), bool).at[order].set(~repeats)
