@@ -26,6 +26,7 @@ nav:
       - derivatives.md
       - learning.md
       - batches.md
+      - fleets.md
       - compiling.md
       - statuses.md
   - Understand:

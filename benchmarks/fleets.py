@@ -1,4 +1,4 @@
-"""Generated fleets, each stated twice: for laxjax, and as sparse matrices for HiGHS. The tests use them too."""
+"""Generated fleets, each stated twice: for laxjax, and as sparse matrices for HiGHS."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ LEAST_RATE, FULL_RATE = 1.4, 7.0
 
 
 class Devices(NamedTuple):
-    """Each has one state, with `x' = decay x + gain u + drift`. It uses `draw u`, and pays `price` for that."""
+    """Each has `x' = decay x + gain u + drift`. It uses `draw u`, and pays `price` for that."""
 
     controls: object
     x0s: np.ndarray
@@ -102,7 +102,7 @@ def cars(count: int, steps: int = 48, seed: int = 0) -> Devices:
 
 
 def batteries(count: int, steps: int = 48, seed: int = 0) -> Devices:
-    """A control to charge and one to discharge, each with a loss, behind 1 kW a battery either way."""
+    """A lossy control to charge and one to discharge, behind 1 kW a battery either way."""
     random, (_, length, price) = np.random.default_rng(seed), _day(steps)
     x0s, efficiency = random.uniform(2, 8, count), random.uniform(0.9, 0.98, count)
     gain, draw = length * np.c_[efficiency, -1 / efficiency], np.tile([1.0, -1.0], (count, 1))
@@ -111,7 +111,7 @@ def batteries(count: int, steps: int = 48, seed: int = 0) -> Devices:
 
 
 def _whole(devices: Devices) -> tuple:
-    """Over all controls and then all states: the cost, the dynamics' rows, the shared rows, and the bounds."""
+    """Over all controls and then all states: the cost, the dynamics, the shared rows, and the bounds."""
     (count, steps), m = devices.drift.shape, devices.gain.shape[1]
     size = count * steps
 

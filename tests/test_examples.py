@@ -61,6 +61,13 @@ def test_battery(run):
     assert run("battery")("With it: a bill of #") == pytest.approx([optimum], abs=1e-4)
 
 
+def test_feeder(run):
+    printed = run("feeder")
+    (limit,), (alone, together) = printed("takes # kW"), printed("a peak of # kW")
+    costs, bounds = printed("feasible, at a cost of #"), printed("cost less than #")
+    assert together <= limit < alone and costs[1] >= bounds[0] and (costs <= 1.02 * bounds).all()
+
+
 def test_unit_commitment(run):
     hours = np.arange(0, 24, 4)
     demand = np.round(170 + 230 * bump(hours, 9, 2.5) + 320 * bump(hours, 18, 2.5))

@@ -22,8 +22,8 @@ from .tables import Table
 
 # The cells of a table that guides, by the number of states.
 _GUIDING_CELLS = {1: 128, 2: 1024}
-# A first proof has about so many cells in all, and each later one four times as many. A small fleet needs the finer
-# tables, since its plans lose more to the size of a member. The others bound the cells of one member.
+# A first proof has about so many cells in all, and each later one four times as many. A small fleet needs
+# the finer tables, as its plans lose more to the size of a member. The others bound the cells of one member.
 _PROVING_CELLS, _FEWEST_CELLS, _MOST_CELLS = 2**19, 512, 4096
 
 

@@ -62,7 +62,7 @@ class Fleet(eqx.Module):
             raise TypeError(f"`problem` is a {type(problem).__name__}. Pass a Problem.")
         require(
             problem.final_time is None and problem.stop == "end",
-            "`problem` chooses its own end, and a fleet's members share their steps. Drop `final_time` and `stop`.",
+            "`problem` chooses its own end, but members share their steps. Drop `final_time` and `stop`.",
         )
         self.problem = problem
         self.usage = as_function(usage, "usage")

@@ -1,6 +1,6 @@
 """The interior-point method on the programs of all members and the hub, whose usage must add up to zero.
 
-With `S` the sum of their responses, each Newton system splits into one for each member and one for the prices:
+With `S` the sum of their responses, a Newton system splits into one for each member and one for the prices:
 
     S Δprices = the total usage after the step that the members would take at the present prices
 

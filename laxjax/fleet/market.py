@@ -112,7 +112,10 @@ def _cost_and_slopes(market: Market, total: Profile) -> tuple[Array, Profile]:
 
 @quickly_compiled
 def _next_slopes(market: Market, total: Profile) -> Profile:
-    """The proximal step `g = ∇cost(total - (g - slopes) / penalty)`, by bisection, which a kink does not upset."""
+    """The proximal step `g = ∇cost(total - (g - slopes) / penalty)`.
+
+    It is found by bisection, which a kink does not upset.
+    """
 
     def residual(slopes: Profile) -> Profile:
         return slopes - _cost_and_slopes(market, total - (slopes - market.slopes) / market.penalty[None])[1]

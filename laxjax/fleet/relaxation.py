@@ -27,7 +27,7 @@ from .response import LinearUsage
 from .sharding import memberwise
 
 _MOST_ROUNDS = 60
-# A damped step must achieve this share of the fall that its program promises, and is given up below this length.
+# A damped step must achieve this share of the fall that its program promises, or end below this length.
 _SUFFICIENT, _SHORTEST = 0.1, 1e-6
 
 
@@ -226,7 +226,7 @@ def relax(
     vertices: Array | None = None,
     is_free: bool = False,
 ) -> Relaxed:
-    """Given tiled `vertices`, the members mix just those. Members that are `free` have no cost of their own."""
+    """Given tiled `vertices`, the members mix just those. Those that are free have no cost of their own."""
     members: Group = groups.members
     first, status, usage = _first(members, vertices)
     total = jnp.clip(members.total(usage), *limits)

@@ -1,7 +1,7 @@
 """How the usage of a tile of members answers a change of the prices, within one Newton system.
 
-The Newton step minimises a quadratic. Its answer to a linear term is minus the covariance of the Gaussian with
-that quadratic as its exponent, and under the Riccati factors that Gaussian is a Markov chain:
+The Newton step minimises a quadratic. Its answer to a linear term is minus the covariance of the Gaussian
+with that quadratic as its exponent, and under the Riccati factors that Gaussian is a Markov chain:
 
     x_{k+1} = A_k x_k + B_k ε_k,    y_k = C_k x_k + D_k ε_k + (what the weights do besides),    ε_k ~ N(0, I)
 

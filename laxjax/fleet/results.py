@@ -35,13 +35,13 @@ class FleetSolution(eqx.Module):
     """The relaxed optimum of a fleet. Only `value` has a derivative; that of the other fields is NaN.
 
     Attributes:
-        value: The members' costs and the shared cost together; `+inf` if infeasible, NaN after any other failure.
+        value: The members' costs and the shared cost; `+inf` if infeasible, NaN after any other failure.
         status: A `Status` code.
         prices: What one more unit of usage would cost the fleet, on each step and in each row. It is positive
             at `upper` and negative at `lower`, and includes the slope of the shared cost.
         usage: The members' total. If the limits cannot be met, it is the total that comes nearest.
-        members: A stack of each member's part, whose `value` is its own cost, without the prices. If the fleet
-            was not solved, each member is solved alone instead, and its `status` shows whether it is at fault.
+        members: A stack of each member's part, whose `value` is its own cost, without the prices. If the
+            fleet was not solved, each is solved alone instead, and its `status` shows if it is at fault.
         excess: If the limits cannot be met, how far `usage` is above `upper`, or if negative, below `lower`.
         duality_gap: The solver's estimate of the error in the value.
         iterations: The solver's steps.

@@ -1,7 +1,7 @@
-"""The search for a fleet's plans. In each round the members offer plans at new prices, and then choose among them.
+"""The search for a fleet's plans. In each round the members offer plans at new prices, and then choose.
 
-Rounds of *pricing* move the multipliers, under a penalty so light that the total may pass the limits. Rounds of
-*repair* hold the multipliers, and raise a fine wherever the total is still beyond a limit.
+Rounds of *pricing* move the multipliers, under a penalty so light that the total may pass the limits. Rounds
+of *repair* hold the multipliers, and raise a fine wherever the total is still beyond a limit.
 """
 
 from collections.abc import Callable, Generator, Iterator
@@ -38,13 +38,14 @@ _SWEEPS, _LAST_SWEEPS = 4, 24
 _PENALTY = 0.15
 # The bend of the shared cost is measured over this share of the total's range.
 _SPAN = 0.05
-# Repair charges at least this share of the shared cost as it is. At a kink, all of it would stop every exchange.
+# Repair charges at least this share of the shared cost as it is. At a kink, all would stop every exchange.
 _REPAIR_SHARE = 0.5
 # The weight of each sweep in the running mean of the prices.
 _AVERAGING = 0.16
 # The noise in the prices: at first, its decay in each round, and at least.
 _FIRST_NOISE, _NOISE_DECAY, _LEAST_NOISE = 0.015, 0.8, 0.005
-# Fines: the first, the highest, and one that no saving outweighs. Repair turns this share of a multiplier into one.
+# Fines: the first, the highest, and one that no saving outweighs.
+# Repair turns this share of a multiplier into one.
 _FIRST_FINE, _HIGHEST_FINE, _WALL, _FINED_SHARE = 0.2, 1e3, 1e9, 0.1
 # The method steps in for a member that the table has failed in so many rounds.
 _TABLE_TRIES = 3
@@ -205,6 +206,10 @@ class Search:
     def prove(self, epoch: int) -> None:
         """Weak duality: at any prices, the members' least priced costs and the hub's add up to a bound."""
         prices = self.prices.astype(self.dtype)
+        if not self.has_cost:
+            # The least price against a limit that is not there would prove nothing.
+            lower, upper = np.where(np.isfinite(self.market.limits), np.inf, 0).astype(self.dtype)
+            prices = prices.clip(-lower, upper)
         if (bounds := self.bidders.bounds(prices, epoch)) is None:
             return
         bound = float(self.total(bounds))

@@ -75,7 +75,7 @@ def new_pool(_: Member, offer: Offer, __: None) -> Offer:
 
 @memberwise
 def with_offer(_: Member, own: tuple[Offer, Int[Array, ""], Offer], prices: Profile) -> Offer:
-    """The offer replaces its twin, or else the dearest at these prices. The chosen one stays, if it is feasible."""
+    """The offer replaces its twin, or else the dearest at these prices. A feasible choice stays."""
     pool, choice, offer = own
     places = jnp.arange(POOL)
     is_twin = (pool.usage == offer.usage[None]).all((1, 2)) & jnp.isfinite(pool.cost)
@@ -109,7 +109,7 @@ class Quote(NamedTuple):
 
 @memberwise
 def quoted(_: Member, own: tuple[Offer, Reach, Array], quote: Quote) -> Profile:
-    """What the member's usage would really add to the charges. Noise makes like members offer unlike plans."""
+    """What the member's usage would add to the charges. Noise makes like members offer unlike plans."""
     offer, reach, index = own
     rest, margin = quote.total - offer.usage, 1e-3 * quote.swing[None]
     secants = quote.market.secants(quote.total, rest + reach.least - margin, rest + reach.most + margin)

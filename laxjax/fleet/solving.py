@@ -1,12 +1,10 @@
-"""From the relaxed optimum to a `FleetSolution`: the members' parts, the cause of a failure, the derivative."""
+"""From the relaxed optimum to a `FleetSolution`: the members' parts, a failure's cause, the derivative."""
 
-import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
@@ -121,7 +119,7 @@ def outcome_of(task: Task, found: Relaxed) -> Outcome:
 
 
 def concave_members(task: Task, found: Relaxed) -> list[int]:
-    """Those whose quadratic cost is not convex. It refuses such a shared cost. Neither is known under `jit`."""
+    """Those whose quadratic cost is not convex. It refuses such a shared cost. Not known under `jit`."""
     if not is_concrete(found.convex):
         return []
     require(found.convex.hub, "`cost` is not convex in the total, or not finite. Pass a convex function.")

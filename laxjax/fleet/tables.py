@@ -1,7 +1,7 @@
 """A member's best plan at given prices, by dynamic programming, for one or two states.
 
-A fleet plans each member many times, so this trades the single search's table for two that are quicker: a coarse
-one that only guides, and a fine one over a single state that proves.
+A fleet plans each member many times, so this trades the single search's table for two that are quicker: a
+coarse one that only guides, and a fine one over a single state that proves.
 """
 
 import functools
