@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from ..problem.tables import as_array
 from ..problem.terms import Cost, as_cost
 from ..solvers.admm import InteriorPoint
 from ..solving.entry import report
-from ..synthesis.external import HandOff
 from ..synthesis.plan import Method
 from ..synthesis.progress import Deadline
 from ..synthesis.search import Search, as_seconds
@@ -71,7 +70,7 @@ class Fleet(eqx.Module):
         self.cost = as_cost(cost, "cost")
         self.convex = bool(convex)
         for term in () if self.cost is None else self.cost.terms:
-            _check_signature((term.fn if isinstance(term, Norm) else term).frozen.thaw())  # type: ignore[union-attr]
+            _check_signature((term.fn if isinstance(term, Norm) else term).frozen.thaw())  # type: ignore[attr-defined]
         if np.shape(self.lower) == np.shape(self.upper) or 1 in (self.lower.size, self.upper.size):
             _check_order(self.lower, self.upper)
 
@@ -143,7 +142,7 @@ class Fleet(eqx.Module):
                 limits on switching hold for each member.
             batched_params: As for `solve`.
             gap: The search ends once the cost is within this of the bound, relative, or its rounds are spent.
-            time_limit: The seconds after which no new round begins; by default, the method's. Compiling does
+            time_limit: The seconds after which no new round begins; by default, that of a `Search`. Compiling does
                 not count.
             progress: Whether to show a progress bar. By default it is shown in a terminal or a notebook.
             devices: As for `solve`.
@@ -161,14 +160,14 @@ class Fleet(eqx.Module):
         )
         require(isinstance(gap, int | float) and gap >= 0, f"`gap` is {gap!r}. Pass a number of at least 0.")
         seconds = as_seconds(time_limit)
-        if isinstance(method, Search | HandOff) and method.time_limit is not None:
+        if isinstance(method, Search) and method.time_limit is not None:
             seconds = float(method.time_limit) if seconds is None else seconds
             method = eqx.tree_at(lambda own: own.time_limit, method, None)
         settings = planning.Settings(
             gap, Deadline.after(seconds), is_watched() if progress is None else progress
         )
         task = self._task(x0s, params, batched_params, None, devices)
-        return planning.plan(task, self.problem, self.cost, method, settings)
+        return planning.plan(task, self.problem, self.cost, cast(Limited, method), settings)
 
 
 def _as_limit(limit: Any, name: str, impossible: float) -> Numbers:

@@ -105,7 +105,7 @@ def _factorised(totals: Parties) -> Array:
 
 @compiled
 def _price_change(factor: Array, totals: Parties, effects: Parties) -> Profile:
-    usage = sum(own.sums.usage for own in (*totals, *effects))
+    usage = jnp.stack([own.sums.usage for own in (*totals, *effects)]).sum(0)
     column = usage.reshape(-1, 1)
     for transposed in (False, True):
         column = lapack.triangular_solve(
@@ -225,6 +225,6 @@ def solve_programs(groups: Parties, posed: Parties, tol: float) -> Optimum:
             state.tiles,
         )
         figures = (state.prices, state.totals.members.sums.usage, state.progress.errors)
-        figures = jax.tree.map(lambda a: a.astype(like.dtype), figures)
+        prices, usage, whole = jax.tree.map(lambda a: a.astype(like.dtype), figures)
     points, errors = map(Parties._make, zip(*found, strict=True))
-    return Optimum(points, errors, *figures, state.progress.status, state.progress.steps)
+    return Optimum(points, errors, prices, usage, whole, state.progress.status, state.progress.steps)

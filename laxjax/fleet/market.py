@@ -70,7 +70,7 @@ class Market(NamedTuple):
         ).sum(1)
         return shared + (squares + self.fines * self.beyond(total).clip(0)).sum((0, 2))
 
-    def secants(self, total: Profile, least: Profile, most: Profile) -> Profile:
+    def secants(self, total: Numbers, least: Profile, most: Profile) -> Profile:
         """What a unit is charged on average, as each row goes from `least` to `most` and the others stay."""
 
         def of_row(is_own: Array) -> Array:
@@ -106,12 +106,12 @@ class Market(NamedTuple):
 
 
 @quickly_compiled
-def _cost_and_slopes(market: Market, total: Profile) -> tuple[Array, Profile]:
+def _cost_and_slopes(market: Market, total: Numbers) -> tuple[Array, Profile]:
     return jax.value_and_grad(lambda total: market.shared_costs(total).sum())(total)
 
 
 @quickly_compiled
-def _next_slopes(market: Market, total: Profile) -> Profile:
+def _next_slopes(market: Market, total: Numbers) -> Profile:
     """The proximal step `g = ∇cost(total - (g - slopes) / penalty)`.
 
     It is found by bisection, which a kink does not upset.

@@ -70,7 +70,7 @@ class Member(eqx.Module):
     @property
     def has_exact_prices(self) -> bool:
         """Whether `priced_model` charges just the usage. Some schemes integrate it along the step."""
-        n, m = len(self.stage.x0), self.stage.model.stated.controls.dim
+        _, (n,), (m,) = (argument.shape for argument in self.usage.arguments)
         reads_state = analyse(self.usage, varying(n, m, x=True)).degree > 0
         return self.stage.model.scheme.nodes == (0.0,) or not reads_state
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..backend.fusion import kernel
@@ -21,7 +22,7 @@ from ..solvers.interior import interior_point, newton_step
 from ..solvers.interior.newton_step import Iterate, System
 from ..solvers.linalg.transitions import packed
 from ..solvers.program import Point, QuadraticProgram
-from ..solvers.records import Start
+from ..solvers.records import Result, Start
 from ..solvers.scales import Scales
 from ..solvers.solver import survey
 from ..solvers.status import RUNNING
@@ -95,8 +96,8 @@ def _widest(a: Array) -> Array:
 
 
 @in_lanes
-def surveyed(own: tuple[Posed, Array], given: tuple[Array, Array]) -> tuple[tuple[Tile, Point], Totals]:
-    """The tile and its reference point. `given` is the tolerance, and the least size of a free input."""
+def surveyed(own: tuple[Posed, Array], given: tuple[Array, Array]) -> tuple[tuple[Tile, Result], Totals]:
+    """The tile, and its reference as a result. `given` is the tolerance, and the least size of a free input."""
     (program, usage, start), is_member = jax.tree.map(_widest, instances_last(own))
     tol, reach = given
     program = dataclasses.replace(program, reach=jnp.maximum(program.reach, reach[:, None]))
@@ -110,7 +111,7 @@ def surveyed(own: tuple[Posed, Array], given: tuple[Array, Array]) -> tuple[tupl
 
 
 @in_lanes
-def centred(own: tuple[Tile, Point], cost: Array) -> tuple[tuple[Tile, Iterate, Move], Totals]:
+def centred(own: tuple[Tile, Result], cost: Array) -> tuple[tuple[Tile, Iterate, Move], Totals]:
     """The first iterate, at a gap of `cost`, which also becomes each member's scale; and no move."""
     tile, begun = own
     program, ones = tile.program, jnp.ones_like(tile.scales.cost)
@@ -148,9 +149,11 @@ def linearised(own: tuple[Tile, Iterate, Iterate], given: tuple[Array, Profile])
     proximity = float(jnp.finfo(weights.dtype).eps) ** newton_step.REGULARISATION_POWER
     curvature = at.excess / weights + proximity * scales.damping.weights + program.weight_curvature
     usage = tile.usage.offset + tile.usage.change(residuals.vectors[0], weights - program.reference_weights)
-    sums = jax.tree.map(tile.sum, (errors, usage, newton_step.total_complementarity(at)))
     measures = Measures(
-        *sums, kernel(response)(program, system.factors, tile.usage, curvature, tile.is_member)
+        jax.tree.map(tile.sum, errors),
+        tile.sum(usage),
+        tile.sum(newton_step.total_complementarity(at)),
+        kernel(response)(program, system.factors, tile.usage, curvature, tile.is_member),
     )
     return Linearised(at, residuals, system, errors), Totals(measures, largest(errors.primal, 0))
 
@@ -160,7 +163,7 @@ class Aim(NamedTuple):
     #: The complementarity that each member is to keep.
     gap: Array
     #: Whether to make up for the products of an earlier move.
-    corrects: Array
+    corrects: Array | np.ndarray
 
 
 @kernel

@@ -121,7 +121,7 @@ class _Rounds(NamedTuple):
     found: Relaxed
     #: The cost of the trials, or infinity while they may miss a constraint.
     cost: Array
-    count: Array
+    number: Array
 
 
 class _Solve(NamedTuple):
@@ -133,7 +133,7 @@ class _Solve(NamedTuple):
     def towards(self, trials: Parties, optimum: Optimum, length: Array) -> tuple[Parties, Array]:
         moved = each(lambda group, *own: _moved(group, own, length), self.groups, trials, optimum.points)
         costs = each(lambda group, own: group.total(own[1]), self.groups, moved)
-        return each(lambda own: own[0], moved), sum(costs)
+        return each(lambda own: own[0], moved), costs.members + costs.hub
 
     def expansion(self, trials: Parties) -> Relaxed:
         """Solves the programs about the trials, and leaves those as they are."""
@@ -154,7 +154,7 @@ class _Solve(NamedTuple):
         found = self.expansion(rounds.found.trials)
         steps = rounds.found.optimum.steps + found.optimum.steps
         return self.damped(
-            found._replace(optimum=found.optimum._replace(steps=steps)), rounds.cost, rounds.count
+            found._replace(optimum=found.optimum._replace(steps=steps)), rounds.cost, rounds.number
         )
 
     def damped(self, found: Relaxed, cost: Array, count: Array) -> _Rounds:

@@ -47,6 +47,8 @@ _FIRST_NOISE, _NOISE_DECAY, _LEAST_NOISE = 0.015, 0.8, 0.005
 # Fines: the first, the highest, and one that no saving outweighs.
 # Repair turns this share of a multiplier into one.
 _FIRST_FINE, _HIGHEST_FINE, _WALL, _FINED_SHARE = 0.2, 1e3, 1e9, 0.1
+# A fine falls to this share in each sweep that does not raise it, or all would end up at the highest.
+_EASING = 0.9
 # The method steps in for a member that the table has failed in so many rounds.
 _TABLE_TRIES = 3
 # Continuous controls are optimised together once in so many rounds of repair.
@@ -188,7 +190,8 @@ class Search:
                 self.take_up_room()
                 return market._replace(fines=np.maximum(market.fines / 2, _FIRST_FINE * self.worth))
             raised = np.minimum(2 * market.fines, _HIGHEST_FINE * self.worth)
-            market = market._replace(fines=np.where(is_beyond, raised, market.fines))
+            eased = np.maximum(_EASING * market.fines, _FIRST_FINE * self.worth)
+            market = market._replace(fines=np.where(is_beyond, raised, eased))
         self.consider(self.chosen(self.choices))
         return market
 

@@ -20,6 +20,8 @@ from .sharding import AXIS, Layout, double_precision, memberwise, on_devices
 
 #: How many offers each member keeps.
 POOL = 8
+# A price is blurred by this share of its distance from the common one, so that fines get varied answers.
+_OWN_NOISE = 0.3
 
 
 @on_devices
@@ -114,6 +116,7 @@ def quoted(_: Member, own: tuple[Offer, Reach, Array], quote: Quote) -> Profile:
     rest, margin = quote.total - offer.usage, 1e-3 * quote.swing[None]
     secants = quote.market.secants(quote.total, rest + reach.least - margin, rest + reach.most + margin)
     key = jax.random.fold_in(jax.random.fold_in(jax.random.key(0), quote.round), index)
-    noise = quote.noise[None] * jax.random.normal(key, secants.shape, jnp.float32)
     prices = jnp.where(quote.are_common | ~jnp.isfinite(secants), quote.prices, secants)
+    spread = quote.noise[None] + _OWN_NOISE * jnp.abs(prices - quote.prices)
+    noise = spread * jax.random.normal(key, secants.shape, jnp.float32)
     return (prices + noise).astype(offer.usage.dtype)

@@ -177,7 +177,7 @@ def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     def whole(groups: Parties) -> Array:
         own = each(lambda group, trial: _lagrangian(group, trial, prices), groups, trials)
-        return sum(each(lambda group, a: jnp.where(group.is_member, a, 0).sum(), groups, own))
+        return jnp.add(*each(lambda group, a: jnp.where(group.is_member, a, 0).sum(), groups, own))
 
     # dV = ∂L/∂θ dθ, at the solution.
     return _optimal_value(*primals), along(whole, groups, tangents[0])
