@@ -142,8 +142,8 @@ class Fleet(eqx.Module):
                 limits on switching hold for each member.
             batched_params: As for `solve`.
             gap: The search ends once the cost is within this of the bound, relative, or its rounds are spent.
-            time_limit: The seconds after which no new round begins; by default, that of a `Search`. Compiling does
-                not count.
+            time_limit: The seconds after which no new round begins; by default, that of a `Search`.
+                Compiling does not count.
             progress: Whether to show a progress bar. By default it is shown in a terminal or a notebook.
             devices: As for `solve`.
         """

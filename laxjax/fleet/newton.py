@@ -97,7 +97,7 @@ def _widest(a: Array) -> Array:
 
 @in_lanes
 def surveyed(own: tuple[Posed, Array], given: tuple[Array, Array]) -> tuple[tuple[Tile, Result], Totals]:
-    """The tile, and its reference as a result. `given` is the tolerance, and the least size of a free input."""
+    """The tile and its reference. `given` is the tolerance, and the least size of a free input."""
     (program, usage, start), is_member = jax.tree.map(_widest, instances_last(own))
     tol, reach = given
     program = dataclasses.replace(program, reach=jnp.maximum(program.reach, reach[:, None]))
