@@ -1,4 +1,4 @@
-"""On/off heat pumps behind one feeder. Left alone they all heat before the dear hours, and overload it."""
+"""On/off heat pumps behind one feeder. Left alone they heat in the same cheap hours, and overload it."""
 
 import matplotlib.pyplot as plt
 import numpy as np

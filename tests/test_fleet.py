@@ -1,4 +1,4 @@
-"""Fleets against HiGHS and Clarabel on the whole problem, differences, and a simulation in NumPy.
+"""Fleets against HiGHS and SCS on the whole problem, differences, and a simulation in NumPy.
 
 Run as a script, it is one host of `test_two_hosts`.
 """
@@ -104,16 +104,17 @@ def test_two_states_two_rows_a_free_start_and_a_shared_cost():
     push, on = cp.Variable((count, STEPS), bounds=[-1, 1]), cp.Variable((count, STEPS), bounds=[0, 1])
     place, speed = cp.Variable((count, STEPS + 1)), cp.Variable((count, STEPS + 1))
     first, second = cp.sum(push + 0.5 * on, 0), cp.sum(place + 0.2 * speed, 0)[:-1]
-    cost = cp.sum(weights @ (place**2 + speed**2)[:, :-1]) + 0.1 * cp.sum_squares(push) + 0.2 * cp.sum(on)
+    cost = sum(cp.sum_squares(np.diag(weights**0.5) @ own[:, :-1]) for own in (place, speed))
+    cost += 0.1 * cp.sum_squares(push) + 0.2 * cp.sum(on)
     rows = [
         place[:, 0] == x0s[:, 0],
         place[:, 1:] == place[:, :-1] + 0.3 * speed[:, :-1] + 0.1 * on,
         speed[:, 1:] == 0.9 * speed[:, :-1] + 0.4 * push,
         *(first >= -0.5, first <= 0.3, second >= 0.5),
     ]
-    optimum = cp.Problem(cp.Minimize(cost + cp.sum(cp.exp(first) + 0.1 * second**2)), rows).solve(
-        solver=cp.CLARABEL
-    )
+    optimum = cp.Problem(
+        cp.Minimize(cost + cp.sum(cp.exp(first)) + 0.1 * cp.sum_squares(second)), rows
+    ).solve(solver=cp.SCS, eps=1e-9)
     assert fleet.solve(x0s, weights, batched_params=True).value == pytest.approx(optimum, rel=1e-6)
 
     weights[2] = -1
