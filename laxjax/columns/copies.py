@@ -103,7 +103,7 @@ class Copies(Term):
             centre = jnp.add(*part.bounds()) / 2
             return part.project(centre + (1 - _INWARDS) * (part.project(y) - centre))
 
-        return joined([inside(part, u[own]) for part, own in self.copies_of])
+        return joined([u[:0], *(inside(part, u[own]) for part, own in self.copies_of)])
 
 
 class Copied(Stage):
@@ -121,9 +121,10 @@ class Copied(Stage):
         return joined([inputs[: len(inputs) - len(copies)], copies])
 
     def input_bounds(self) -> tuple[Array, Array]:
-        own = zip(*(copy.set.bounds() for copy in self.copies.copies_of), strict=True)
+        own = [copy.set.bounds() for copy in self.copies.copies_of]
         lower, upper = (
-            self._with_copies(a, jnp.concatenate(b)) for a, b in zip(super().input_bounds(), own, strict=True)
+            self._with_copies(whole, joined([whole[:0], *(bounds[side] for bounds in own)]))
+            for side, whole in enumerate(super().input_bounds())
         )
         return lower, upper
 
@@ -142,7 +143,7 @@ class Copied(Stage):
         moved = (
             self.structure.sparsity.velocities.mask @ self.structure.sparsity.inputs.mask[:, :groups]
         ).any(1)
-        links[: len(moved), -len(self.copies.variables) :] = moved[:, None]
+        links[: len(moved), links.shape[1] - len(self.copies.variables) :] = moved[:, None]
         return links
 
     def running(self, interval: Interval, vector: Array) -> tuple[Evaluation, tuple[RowValues, ...]]:

@@ -45,7 +45,9 @@ class Restriction(eqx.Module):
 
 def holds_by_copies(stage: Stage) -> bool:
     """Whether a held mode's control is a variable. A nonlinear solve is slow among vertices that coincide."""
-    return stage.model.is_stated and not (stage.structure.affine or stage.structure.has_sharp_vertices)
+    structure = stage.structure
+    has_vertices = any(structure.controls.groups)
+    return stage.model.is_stated and has_vertices and not (structure.affine or structure.has_sharp_vertices)
 
 
 def is_continuous(stage: Stage) -> bool:
