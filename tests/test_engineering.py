@@ -64,11 +64,13 @@ def test_a_discrete_plan_has_its_own_final_time_and_the_derivative_of_that():
         plan = lj.plan(dash(10), np.zeros(2), distance, lj.Search(min_dwell=dwell))
         return plan.cost, plan
 
-    both = jax.jit(jax.value_and_grad(planned, has_aux=True))
+    both = jax.jit(
+        lambda distance, dwell: jax.jvp(lambda d: planned(d, dwell), (distance,), (1.0,), has_aux=True)
+    )
     # Thrust on three steps of ten covers (2 * 0.3 * (1 - 0.15) - 0.7² / 2) T², and nothing else does as well.
-    (cost, plan), slope = both(1.0, 0.0)
+    cost, slope, plan = both(1.0, 0.0)
     assert plan.feasible and plan.times[-1] == pytest.approx(float(cost))
     assert cost == pytest.approx(0.265**-0.5, rel=1e-6) and slope == pytest.approx(float(cost) / 2, rel=1e-5)
     # Those three steps must now last longer than the distance needs.
-    (cost, plan), slope = both(1.0, 0.6)
+    cost, slope, plan = both(1.0, 0.6)
     assert plan.feasible and cost == pytest.approx(2, rel=1e-6) and slope == pytest.approx(0, abs=1e-5)

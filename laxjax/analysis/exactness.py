@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend.arrays import is_concrete
 from ..sets import Set
+from .corners.finding import is_curved_between_kinks
 from .corners.pruning import without_idle_kinks
 from .kinks.lifting import lift
 from .kinks.selection import Reach
@@ -71,10 +72,16 @@ def _may_bend_down(model: Model, structure: Structure) -> bool:
     return is_concrete(model.changes.cost) and not analyse(model.changes.cost, np.pad(costed, (1, 0))).convex
 
 
+def has_curved_motion(model: Model, n: int) -> bool:
+    """Whether the dynamics are nonlinear in the state, apart from their kinks."""
+    in_state = varying(n, model.controls.dim, x=True)
+    motion = analyse(model.dynamics, in_state)
+    return motion.degree > 1 and (motion.smooth or is_curved_between_kinks(model.dynamics, in_state))
+
+
 def _lifted_models(model: Model, n: int) -> Iterator[Analysed]:
     """Those that are exact, from the tightest on."""
-    motion = analyse(model.dynamics, varying(n, model.controls.dim, x=True))
-    if motion.smooth and motion.degree > 1:
+    if has_curved_motion(model, n):
         return
     for reach in Reach:
         if (lifted := lift(model, reach)) is None:

@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from ..analysis.corners.finding import is_curved_between_kinks
+from ..analysis.exactness import has_curved_motion
 from ..analysis.graphs.tracing import Traced
 from ..analysis.masks import varying
 from ..analysis.model import Model, functions_of
@@ -56,13 +56,6 @@ def _kinked_in(stage: Stage, state: bool, components: np.ndarray) -> str:
     return ", ".join(f"`{name}`" for name, fn in _functions(model) if is_kinked(fn))
 
 
-def _is_nonlinear_anyway(stage: Stage) -> bool:
-    """Whether the solve would be local even if every kink stayed exact."""
-    model, n = stage.model.stated, len(stage.x0)
-    in_state = tuple(varying(n, model.controls.dim, x=True).tolist())
-    return stage.structure.free_time or is_curved_between_kinks(model.dynamics, in_state)
-
-
 def kinks_in_words(stage: Stage) -> str | None:
     """Names the functions whose kinks a solve has to cross, if there are any."""
     controls = stage.structure.controls
@@ -75,7 +68,8 @@ def kinks_in_words(stage: Stage) -> str | None:
 def warn_of_kinks(stage: Stage) -> None:
     structure, controls = stage.structure, stage.structure.controls
     curved = controls.indices(controls.having(Role.CURVED))
-    if structure.has_corners and _is_nonlinear_anyway(stage):
+    # Then the solve would be local even if every kink stayed exact.
+    if structure.has_corners and (structure.free_time or has_curved_motion(stage.model, len(stage.x0))):
         return
     if not structure.smooth and (names := _kinked_in(stage, True, curved[:0])):
         warnings.warn(

@@ -68,8 +68,8 @@ class _Straightener(Interpreter):
         shape = graph.types[operation.outputs[0]][0]
         if name not in _KINKS:
             return [v.unknown(shape)]
-        whole = v.join(*(v.make(own.flags.max(initial=0), v.support(own), [own]) for own in operands))
-        return [v.make(np.broadcast_to(whole.flags | v.ANY_SIGN, shape), whole.depends, [whole])]
+        flags = v.union([np.bitwise_or.reduce(own.flags, axis=None) for own in operands]) | v.ANY_SIGN
+        return [v.make(np.broadcast_to(flags, shape), v.union(list(map(v.support, operands))), operands)]
 
 
 def _interpreted(interpreter: Interpreter, graph: Graph, varying: tuple[bool, ...], consts: int) -> Any:
@@ -92,7 +92,7 @@ def corners_of(fn: Traced, varying: tuple[bool, ...]) -> dict[Place, slice]:
     return _corners(fn.graph, varying, len(fn.consts))
 
 
-def is_curved_between_kinks(fn: Traced, varying: tuple[bool, ...]) -> bool:
+def is_curved_between_kinks(fn: Traced, varying: np.ndarray) -> bool:
     """False for a piecewise-affine function."""
-    (result,) = _interpreted(_Straightener(), fn.graph, varying, len(fn.consts))
+    (result,) = _interpreted(_Straightener(), fn.graph, tuple(varying), len(fn.consts))
     return bool(result.may(v.NONLINEAR))

@@ -30,7 +30,7 @@ from ...solvers.solver import Solver
 from ...solvers.status import Status, status_at_start
 from ..evaluator import Evaluator
 from ..restriction import Restriction, holds_by_copies
-from .duration import on_own_grid
+from .duration import lawful_stretch, on_own_grid
 from .fixed_modes import as_candidate, solved_in_modes
 
 _ROUNDS, _SHRINKAGE = 8, 0.25
@@ -217,7 +217,8 @@ def polish(
         best, given, row = state.best, state.attempts < count, jnp.minimum(state.attempts, count - 1)
         sequence, marked, untried = _nudged(table, best.sequence, state.tried, is_far(best))
         nudged = with_modes(best, table.controls, mixture.modes.owner, sequence).controls
-        stretch = None if best.stretch is None else jnp.where(given, 1, best.stretch)
+        stretch = lawful_stretch(mixture.model, evaluator.switching, mixture.modes, sequence, best.stretch)
+        stretch = None if stretch is None else jnp.where(given, 1, stretch)
         start = evaluator.candidate(jnp.where(given, candidates.controls[row], nudged), stretch=stretch)
         wanted = start.keeps_limits & jnp.where(given, fresh[row], untried)
         found = _polished(evaluator, restriction, start, best, wanted)
