@@ -54,7 +54,7 @@ def enumerated(problem, x0, params, controls):
 
 def atoms(problem, x0, params=None):
     """The numbers of epigraphs, of choices, and of products."""
-    kinks = next(analysed(bind(problem, x0, params)[0], np.size(x0), False)).model.kinks
+    kinks = next(analysed(bind(problem, x0, params)[0], np.size(x0))).model.kinks
     families = [own for site in kinks.sites for own in site.families]
     epigraphs = sum(np.prod(own.shape) for own in families if own.is_epigraph)
     choices = len(kinks.choices)
