@@ -10,7 +10,7 @@ from jax.extend import core
 
 from .entrywise.scans import Parts
 
-#: By the number of each equation that holds such calls. A loop's arrays lead with its turns.
+#: For each equation that holds such calls, by their order. A loop's arrays lead with its turns.
 ByCall = dict[int, Any]
 #: From a call's name, its argument, its results and its data, to new results and a record.
 Rule = Callable[[str, Any, list, Any], tuple[list, Any]]
@@ -46,7 +46,8 @@ def _run(
         return var.val if isinstance(var, core.Literal) else slots[var]
 
     records: ByCall = {}
-    for index, equation in enumerate(jaxpr.eqns):
+    for equation in jaxpr.eqns:
+        index = len(records)
         operands, primitive = list(map(read, equation.invars)), equation.primitive
         own, is_call = data and data.get(index), _is_call(equation, names)
         if is_call or not _holds_calls(equation, names):

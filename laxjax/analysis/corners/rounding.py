@@ -68,11 +68,11 @@ class _Rounder:
             given = [excess.get(i) for i in operation.inputs]
             part = self.corners.get((graph, operation.outputs[0])) if operation.outputs else None
             name, first = name_of(operation), given[0] if given else None
-            if name == "cond" and (part is not None or first is not None):
+            if name == "cond" and _may_all_run(operation) and (part is not None or first is not None):
                 results = self._branches(operation, operands, first)
             elif name == "select_n" and first is not None and len(operands) == 3:
                 results = [_blended(operation.apply(operands)[0], operands[1:], first)]
-            elif part is None or name in COMPARISONS:
+            elif part is None or name in (*COMPARISONS, "cond"):
                 results = operation.apply(operands)
             else:
                 results = self._rounded(graph, operation, operands, part)
@@ -170,6 +170,11 @@ class _Rounder:
             turn, (first, self.distances), rows, params["length"], params["reverse"]
         )
         return [*last, *records]
+
+
+def _may_all_run(cond: Operation) -> bool:
+    """A branch that calls back or loops until it is done may rely on not being chosen."""
+    return not cond.effectful and all(own.graph.reversible for own in cond.params.value["branches"])
 
 
 def _blended(chosen: Any, cases: Sequence[Any], excess: Array) -> Any:

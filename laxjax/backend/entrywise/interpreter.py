@@ -24,6 +24,12 @@ def _is_small(*variables: Any) -> bool:
     return all(var.aval.size <= MOST_ENTRIES for var in variables)
 
 
+def _calls_back(equation: Equation) -> bool:
+    """Such a call may raise an error, in a branch that only its own batching rule keeps from running."""
+    inner = (own for jaxpr in core.jaxprs_in_params(equation.params) for own in jaxpr.eqns)
+    return equation.primitive.name.endswith("callback") or any(map(_calls_back, inner))
+
+
 def _over_leading_axis(function: Callable[..., list]) -> Callable[..., list]:
     """`vmap`, where an axis of length one is shared."""
 
@@ -67,6 +73,8 @@ class Interpreter:
 
     def _applied(self, equation: Equation, operands: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
+        if name in ("cond", "while") and _calls_back(equation):
+            raise Unsuited
         if name in CALLS:
             return self.call(params.get("jaxpr") or params["call_jaxpr"], operands)
         if name == "remat2":
