@@ -232,13 +232,13 @@ def test_convexity_of_a_quadratic_is_checked_on_the_numbers():
     np.testing.assert_allclose(solution.value, [0, -sum((k / 20) ** 2 for k in range(20)) / 20], atol=1e-7)
 
 
-def test_a_kink_of_a_curve_is_solved_or_named():
+def test_a_kink_of_a_curve_is_solved_also_where_the_optimum_rests_on_it():
     problem = base(running_cost=lambda t, x, u, p: jnp.abs(jnp.sinh(x[0])))
     with pytest.warns(UserWarning, match="kink"):
-        clear, kinked = (jax.jit(lj.solve)(problem, x0) for x0 in (1.52, 0.52))
-    assert clear.value == pytest.approx(np.sinh(1.52 - np.arange(20) / 20).mean(), rel=1e-6)
-    assert kinked.status == lj.Status.NONSMOOTH
-    assert "Norm" in kinked.message
+        solutions = {x0: jax.jit(lj.solve)(problem, x0) for x0 in (1.52, 0.52)}
+    for x0, solution in solutions.items():
+        states = np.maximum(x0 - np.arange(20) / 20, 0)
+        assert solution.ok and solution.value == pytest.approx(np.sinh(states).mean(), rel=1e-6)
 
 
 def test_convexity_can_be_declared():

@@ -139,6 +139,21 @@ def test_a_solve_that_rests_on_a_kink_and_its_derivatives_as_the_kink_moves(dist
         np.testing.assert_allclose(slope, (a - b) / 2e-5, atol=1e-3)
 
 
+def test_a_solve_with_a_kink_in_a_refined_control_can_be_differentiated():
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: u - x * x,
+        controls=lj.Box(-1, 1),
+        running_cost=lambda t, x, u, p: jnp.where(u[0] * x[0] > 0, u[0] * x[0] / 0.88, p * (u[0] * x[0])),
+        times=np.linspace(0, 0.5, 6),
+    )
+    # Full reverse keeps the state positive, and earns `p x` on each step.
+    states = [1.0]
+    for _ in range(4):
+        states.append(states[-1] - 0.1 * (1 + states[-1] ** 2))
+    value, slope = jax.value_and_grad(lambda p: lj.value(problem, 1.0, p))(0.5)
+    np.testing.assert_allclose([value, slope], -0.1 * sum(states) * np.array([0.5, 1]), rtol=1e-6)
+
+
 def test_a_solve_that_fails_names_the_function_with_the_kink():
     with pytest.warns(RuntimeWarning, match="kink or a jump in `running_cost`"):
         solution = lj.solve(pendulum(cost=lambda x, p: jnp.abs(x[0])), [1.5, 0], solver=lj.ADMM(max_steps=5))

@@ -85,7 +85,8 @@ def test_many_nodes_together_under_jit_and_vmap_and_a_budget_that_ends():
 
 @slow
 def test_a_kink_that_stops_the_solve_leaves_a_plan_and_no_proof():
-    problem = base(6, running_cost=lambda t, x, u, p: jnp.abs(jnp.sinh(x[0] - 0.05)))
+    # A kink that comes from sorting is not rounded.
+    problem = base(6, running_cost=lambda t, x, u, p: jnp.sort(jnp.sinh(x[0] - 0.05) * np.array([1, -1]))[1])
     solution = jax.jit(lambda x0: lj.solve(problem, x0))(0.3)
     assert solution.status == lj.Status.NONSMOOTH
     plan = lj.synthesize(problem, solution, lj.Exact())

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import is_concrete
+from ..mip.settings import WIDE_GAP
 from ..solvers.status import Status
 from ..solving.solution import Solution
 from ..synthesis.plan import Plan
@@ -160,6 +161,11 @@ class FleetPlan(eqx.Module):
             lines.append("It is proved that some member has none.")
         if self.timed_out:
             lines.append(f"The search reached its `time_limit`, after {self.rounds} rounds.")
+        elif self.feasible and self.cost - self.lower_bound > WIDE_GAP * abs(self.cost):
+            lines.append(
+                f"The search ended after {self.rounds} rounds. A wide gap may lie in the bound as well as in "
+                "the plans, above all with dwell times or few members."
+            )
         return "\n".join(lines)
 
     def __repr__(self) -> str:
