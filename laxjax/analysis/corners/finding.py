@@ -11,6 +11,7 @@ from ..graphs.graph import Custom, Graph, Operation
 from ..graphs.tracing import Traced
 from ..prover import values as v
 from ..prover.facts import abstract_inputs
+from ..prover.indexing import MOVES
 from ..prover.interpreter import Interpreter
 from ..prover.values import Value
 
@@ -30,6 +31,19 @@ def are_floats(graph: Graph, slots: tuple[int, ...]) -> bool:
     return all(graph.types[slot][1] in (np.float32, np.float64) for slot in slots)
 
 
+def _steers_floats(graph: Graph, truth: int) -> bool:
+    """Whether a truth, or one made of it, becomes a float or chooses between some. If not, it stays sharp."""
+    made = {truth}
+    for operation in graph.live_operations():
+        name, reads = name_of(operation), made.intersection(operation.inputs)
+        gives_floats = any(are_floats(graph, (slot,)) for slot in operation.outputs)
+        if reads and gives_floats and name in ("select_n", "cond", "convert_element_type"):
+            return True
+        if reads and name in (*MOVES, "convert_element_type", "not", "and", "or"):
+            made.update(operation.outputs)
+    return False
+
+
 class _Finder(Interpreter):
     def __init__(self) -> None:
         super().__init__()
@@ -45,7 +59,8 @@ class _Finder(Interpreter):
         place = (graph, operation.outputs[0])
         deciding = 1 if name == "interp" else None
         if name in _CORNERS and are_floats(graph, operation.inputs[:deciding]):
-            if any(operand.may(v.VARIES) for operand in operands[:deciding]):
+            varies = any(operand.may(v.VARIES) for operand in operands[:deciding])
+            if varies and (name not in COMPARISONS or _steers_floats(graph, operation.outputs[0])):
                 self.counts[place] = 0 if name == "interp" else math.prod(results[0].shape)
                 self._met += 1
         elif self._met > met and (operation.op.agrees if isinstance(operation.op, Custom) else True):
