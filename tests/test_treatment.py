@@ -22,7 +22,7 @@ TWO = {"controls": lj.Box([-1, -1], [1, 1]), "dynamics": lambda t, x, u, p: u.su
             r"`running_cost` has components \[0, 1\]",
         ),
         (
-            {"constraints": lj.Constraint(lambda t, x, p: jnp.abs(x), lj.Box(0.1, np.inf)), "bend": 0.1},
+            {"constraints": lj.Constraint(lambda t, x, p: jnp.abs(jnp.sin(x)), lj.Box(0.1, np.inf))},
             r"state, in `constraints\[0\]`",
         ),
     ],
@@ -30,6 +30,14 @@ TWO = {"controls": lj.Box([-1, -1], [1, 1]), "dynamics": lambda t, x, u, p: u.su
 def test_a_kink_that_loses_exactness_is_named(changes, text):
     with pytest.warns(UserWarning, match=text):
         prepare(base(**changes), 0.5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_kink_of_a_problem_that_is_nonlinear_anyway_is_described_and_not_warned_of():
+    keep_out = lj.Constraint(lambda t, x, p: jnp.abs(x), lj.Box(0.1, np.inf))
+    assert "kink or a jump in `constraints[0]`" in described(
+        prepare(base(constraints=keep_out, bend=0.1), 0.5).stage
+    )
 
 
 def test_exact_kinks_are_described_and_not_warned_of():
