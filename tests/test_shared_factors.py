@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from harness.cases import Case
+from peers.reference import trajectory_slopes
 from sweeps import runs
 
 import laxjax as lj
@@ -51,18 +53,16 @@ def test_values_derivatives_and_bad_neighbours():
     np.testing.assert_allclose(slopes, exact_slopes, atol=1e-5)
 
 
-def test_the_interior_point_methods_trajectories_have_the_slopes_of_their_differences():
-    """Many of these have a vertex that is only a little dearer than the best, and is not in use."""
-    direction, step = jnp.linspace(-1, 1, 8), 1e-6
+@pytest.mark.parametrize("solver", [None, lj.InteriorPoint()])
+def test_a_trajectory_beside_a_kink_has_the_slope_of_its_own_side(solver):
+    """Many of these have a constraint whose slack and multiplier are both within the solver's error."""
+    case, direction = Case("formation", 24), np.linspace(-1, 1, 12)
 
     def states(x0):
-        return lj.solve(MASSES, x0, solver=lj.InteriorPoint()).states
+        return lj.solve(lj.problems.formation(steps=24), x0, solver=solver).states[1:]
 
-    slopes = jax.jit(jax.vmap(lambda x0: jax.jvp(states, (x0,), (direction,))[1]))(X0S)
-    moved = np.concatenate([X0S + side * step * direction[None] for side in (-1, 1)])
-    behind, ahead = np.split(solved(MASSES, moved, lj.InteriorPoint(1e-12)).states, 2)
-    # The few that are left are within the solver's accuracy of a kink.
-    assert (np.abs(slopes - (ahead - behind) / (2 * step)).max((1, 2)) > 2e-3).sum() <= 3
+    slopes = jax.jit(jax.vmap(lambda x0: jax.jvp(states, (x0,), (direction,))[1]))(case.states(64))
+    np.testing.assert_allclose(slopes, trajectory_slopes(case, case.states(64), direction), atol=1e-5)
 
 
 def test_generated_problems_against_clarabel():

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import clarabel
 import numpy as np
 from harness.cases import Case
-from scipy import sparse
+from scipy import linalg, sparse
 
 from .program import Program
+
+# The multipliers of these problems are about this share of their slacks.
+_PRICE_OF_SLACK = 1e-2
 
 
 class Reference(NamedTuple):
@@ -19,30 +22,56 @@ class Reference(NamedTuple):
     losses: np.ndarray
 
 
-def solved(case: Case, x0s: np.ndarray) -> Reference:
-    program, settings = Program(case), clarabel.DefaultSettings()
+def _by_clarabel(program: Program, x0: np.ndarray) -> clarabel.DefaultSolution:
+    settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     # What "almost solved" means, where rounding keeps a state from the tolerance above.
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-9
-    model, (inequalities, limits) = program.model, program.one_sided()
+    inequalities, limits = program.one_sided()
     hessian, rows = sparse.triu(program.P, format="csc"), sparse.vstack([program.A, inequalities], "csc")
     cones = [clarabel.ZeroConeT(program.A.shape[0]), clarabel.NonnegativeConeT(len(limits))]
-    zs, multipliers = [], []
-    for x0, b in zip(x0s, program.b(x0s), strict=True):
-        result = clarabel.DefaultSolver(
-            hessian, program.q, rows, np.append(b, limits), cones, settings
-        ).solve()
-        if str(result.status) not in ("Solved", "AlmostSolved"):
-            raise RuntimeError(f"The reference for {case} from {x0} ended with {result.status}.")
-        zs.append(np.array(result.x))
-        multipliers.append(result.z[: program.n])
+    sides = np.append(program.b(x0[None]), limits)
+    result = clarabel.DefaultSolver(hessian, program.q, rows, sides, cones, settings).solve()
+    if str(result.status) not in ("Solved", "AlmostSolved"):
+        raise RuntimeError(f"The reference from {x0} ended with {result.status}.")
+    return result
+
+
+def solved(case: Case, x0s: np.ndarray) -> Reference:
+    program = Program(case)
+    model, results = program.model, [_by_clarabel(program, x0) for x0 in x0s]
+    zs, multipliers = [result.x for result in results], [result.z[: program.n] for result in results]
     first = 2 * model.dt * (x0s @ model.factor.T - model.target) @ model.factor
     return Reference(
         program.values(x0s, np.array(zs)),
         first - np.array(multipliers) @ model.transition,
         np.array(zs)[:, program.is_state] @ program.cotangent().ravel(),
     )
+
+
+def trajectory_slopes(case: Case, x0s: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """The derivatives of the states after the first, along a direction in `x0`, by dense algebra.
+
+    They hold Clarabel's binding constraints as equations. Differences would not do, since an interior
+    point's error beside a kink is larger than a step that stays clear of the kink.
+    """
+    program = Program(case)
+    dynamics, inequalities, is_state = program.A.toarray(), program.one_sided()[0], program.is_state
+    # z = by_inputs @ w + by_start, for the changes of all the variables.
+    by_inputs, by_start = np.eye(len(is_state))[:, ~is_state], np.zeros(len(is_state))
+    by_inputs[is_state] = -np.linalg.solve(dynamics[:, is_state], dynamics[:, ~is_state])
+    by_start[is_state] = np.linalg.solve(dynamics[:, is_state], program.b(direction[None])[0])
+    rows, offsets = inequalities @ by_inputs, inequalities @ by_start
+    slopes = []
+    for x0 in x0s:
+        result = _by_clarabel(program, x0)
+        binds = (np.array(result.z) > _PRICE_OF_SLACK * np.array(result.s))[len(dynamics) :]
+        free = by_inputs @ linalg.null_space(rows[binds])
+        change = by_start - by_inputs @ np.linalg.lstsq(rows[binds], offsets[binds])[0]
+        change -= free @ np.linalg.solve(free.T @ (program.P @ free), free.T @ (program.P @ change))
+        slopes.append(change[is_state].reshape(case.steps, -1))
+    return np.array(slopes)
 
 
 @functools.cache

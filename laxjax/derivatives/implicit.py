@@ -22,7 +22,9 @@ from ..relaxation.expansion import expand
 from ..relaxation.lagrangian import Flattened, evaluate, lagrangian
 from ..relaxation.stage import Stage
 from ..solvers.program import Point, QuadraticProgram
-from .active import Active, find_active, solve_active
+from .active import Active, find_active
+from .equations import solve_active
+from .settling import settled
 from .singularities import vertex_nudger
 
 T = TypeVar("T")
@@ -144,8 +146,12 @@ def optimal_point(stage: Stage, point: Point, shared: Stage | None = None) -> Po
 def _point_rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
     stage, point, shared = primals
     nudged = vertex_nudger(stage if shared is None else shared)
+
+    def follow(stage: Stage, point: Point, program: QuadraticProgram, active: Active) -> Point:
+        return _stationary(stage, point, program, settled(program, lax.stop_gradient(point), active))
+
     return optimal_point(*primals), along(
-        lambda p: _on_active_set(nudged(p), point, _stationary, nudged(shared)), stage, tangents[0]
+        lambda p: _on_active_set(nudged(p), point, follow, nudged(shared)), stage, tangents[0]
     )
 
 
