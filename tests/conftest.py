@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 # Compiling dominates the suite, and these flags make it several times faster. The sweeps, and the tests
 # that call `scenarios.optimised`, run under users' flags. With XLA_FLAGS set, even empty, all do.
-FLAGS = "--xla_backend_optimization_level=0"
+FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):  # A later XLA aborts on this flag, which it does not know.
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)

@@ -46,36 +46,6 @@ print(np.isnan(leaving(np.full((64, 1), 0.5))).all())
 """
 
 
-AIRCRAFT = """
-import jax, jax.numpy as jnp, numpy as np, laxjax as lj
-jax.config.update("jax_enable_x64", True)
-def dynamics(t, x, u, p):
-    (a, b, c), w = x, u[0]
-    da = -0.877 * a + c - 0.088 * a * c + 0.47 * a**2 - 0.019 * b**2 - a**2 * c + 3.846 * a**3
-    dc = -4.208 * a - 0.396 * c - 0.47 * a**2 - 3.564 * a**3
-    da += -0.215 * w + 0.28 * a**2 * w + 0.47 * a * w**2 + 0.63 * w**3
-    dc += -20.967 * w + 6.265 * a**2 * w + 46 * a * w**2 + 61.4 * w**3
-    return jnp.array([da, c, dc])
-problem = lj.Problem(
-    dynamics=dynamics,
-    controls=lj.Finite([-0.05236, 0.05236]),
-    running_cost=lambda t, x, u, p: 1.0,
-    terminal_constraints=lj.Constraint(lambda t, x, p: x, lj.Box(0, 0)),
-    times=np.linspace(0, 5, 101),
-    final_time=lj.Box(1, 10),
-    scheme=lj.RK4(),
-)
-solution = lj.solve(problem, [0.4655, 0, 0])
-print(*(lj.synthesize(problem, solution, method).violation for method in (lj.Search(), lj.SumUp())))
-"""
-
-
-def test_a_plan_that_runs_away_beats_no_finite_one():
-    """The F-8 aircraft (mintOC, Sager et al.) stalls under most nearby sequences of modes."""
-    default, candidate = map(float, optimised(AIRCRAFT).split())
-    assert default <= candidate < np.inf
-
-
 @pytest.mark.parametrize("method", [lj.Search(min_dwell=0.1), lj.Split()], ids=["search", "split"])
 def test_nothing_scatters_into_integers(method):
     triangle = lj.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])

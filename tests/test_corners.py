@@ -122,9 +122,8 @@ def by_epigraph(aim):
     return found.value(program.f), found.value(x).T
 
 
-@pytest.mark.parametrize("distance", [jnp.abs, lambda z: jnp.where(z > 0, z, -z)], ids=["abs", "where"])
-def test_a_solve_that_rests_on_a_kink_and_its_derivatives_as_the_kink_moves(distance):
-    problem = pendulum(cost=lambda x, p: distance(x[0] - p))
+def test_a_solve_that_rests_on_a_kink_and_its_derivatives_as_the_kink_moves():
+    problem = pendulum(cost=lambda x, p: jnp.where(x[0] > p, x[0] - p, p - x[0]))
 
     def solved(aim):
         solution = lj.solve(problem, np.array([1.5, 0]), aim)

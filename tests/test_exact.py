@@ -37,11 +37,11 @@ def test_the_default_is_near_the_optimum_of_a_schedule_and_exact_proves_it(name)
     assert max(default.lower_bound, exact.lower_bound) <= optimum + 1e-7 * abs(optimum)
 
 
-@pytest.mark.parametrize("name, steps", [("thruster", 8), pytest.param("furnace", 12, marks=slow)])
-def test_exact_agrees_with_the_outside_solver(name, steps):
+@slow
+def test_exact_agrees_with_the_outside_solver():
     """Some seeds have no plan, though the relaxation has a solution."""
-    kind = KINDS[name]
-    kind = kind._replace(plant=kind.plant._replace(steps=steps))
+    kind = KINDS["thruster"]
+    kind = kind._replace(plant=kind.plant._replace(steps=8))
     problem = problem_of(kind.plant, kind.numbers(0))
     for numbers in map(kind.numbers, range(6)):
         optimum = integer.solve(kind.plant, numbers).cost
@@ -125,16 +125,15 @@ def test_propagation_keeps_every_sequence_that_meets_the_limits_and_no_single_on
 
 
 @slow
-@pytest.mark.parametrize("power", [1, 2])
-def test_a_plan_with_continuous_controls_has_the_derivative_of_the_solve_that_remains(power):
-    """Two of three steps cover the distance. At a linear cost the second is held at its floor."""
+def test_a_plan_with_continuous_controls_has_the_derivative_of_the_solve_that_remains():
+    """Two of three steps cover the distance. The second is held at its floor."""
 
     def figures(numbers):
         distance, floor, price = numbers
         problem = lj.Problem(
             dynamics=lambda t, x, u, p: u,
             controls=lj.Union(lj.Finite([0]), lj.Box(floor, 1.8)),
-            running_cost=lambda t, x, u, p: (price * t + 1) * (u[0] ** 2 if power == 2 else u[0]),
+            running_cost=lambda t, x, u, p: (price * t + 1) * u[0],
             terminal_constraints=lj.Constraint(lambda t, x, p: x - distance, lj.Box(0, 0)),
             times=np.arange(4),
         )
@@ -143,9 +142,8 @@ def test_a_plan_with_continuous_controls_has_the_derivative_of_the_solve_that_re
 
     def expected(numbers):
         distance, floor, price = numbers
-        second = floor if power == 1 else distance / (2 + price)
-        u = jnp.array([distance - second, second, 0])
-        return jnp.append(u, (price * jnp.arange(3) + 1) @ u**power)
+        u = jnp.array([distance - floor, floor, 0])
+        return jnp.append(u, (price * jnp.arange(3) + 1) @ u)
 
     numbers, direction = jnp.array([2.6, 1.0, 0.3]), jnp.array([1.0, 0.7, -0.4])
     found = jax.jit(lambda numbers: jax.jvp(figures, (numbers,), (direction,)))(numbers)

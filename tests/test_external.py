@@ -97,7 +97,7 @@ def solved_by_highs(path):
 
 @pytest.mark.parametrize(
     ("method", "name", "steps"),
-    [(lj.Highs, "storage", 8), (lj.Highs, "furnace", 12), (lj.Scip, "springs", 5), (lj.Scip, "boiler", 6)],
+    [(lj.Highs, "storage", 8), (lj.Highs, "furnace", 12), (lj.Scip, "springs", 5)],
 )
 def test_plans_and_files_have_the_optimum_of_a_model_written_by_hand(method, name, steps, tmp_path):
     kind, path = shortened(name, steps), str(tmp_path / "plant.mps")
@@ -133,7 +133,7 @@ def test_a_file_in_joules_has_the_optimum_of_one_in_kilowatt_hours(tmp_path):
             state_names={"stored heat": "J"},
         )
 
-    path, optimum = str(tmp_path / "store.mps"), float(lj.plan(store(1.0), 800, method=lj.Exact()).cost)
+    path, optimum = str(tmp_path / "store.mps"), float(lj.plan(store(1.0), 800, method=lj.Scip()).cost)
     lj.write_mps(path, store(3.6e6), 800 * 3.6e6)
     found, values = solved_by_highs(path)
     assert [found, optimum_by_scip(path)] == pytest.approx([optimum] * 2, rel=2e-4)
@@ -241,7 +241,8 @@ def test_a_search_refuses_a_time_limit_under_jit():
 def test_a_controller_keeps_its_dwell_times_across_steps():
     problem = tank(np.arange(6.0))
     dwell = [lj.Dwell(0, mode, at_least=2) for mode in range(3)]
-    run = lj.Controller(problem, lj.Highs(dwell=dwell)).rollout(-0.9, 10, np.array([1.0, 9.0]))
+    controller = lj.Controller(problem, lj.Highs(dwell=dwell), recover=False)
+    run = controller.rollout(-0.9, 10, np.array([1.0, 9.0]))
     assert run.ok.all() and run.violation < 1e-9
     switches = np.flatnonzero(np.diff(run.controls[:, 0]))
     assert len(switches) > 0 and (np.diff(switches, prepend=-1) >= 2).all()

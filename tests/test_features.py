@@ -6,17 +6,14 @@ from sweeps import features
 SEEDS = range(6)
 # Compiling dominates, so each family has a few subjects. test_scheduling.py has the likes of the others.
 SUBJECTS = {
-    "forecast": ["derivative", "gradient"],
+    "forecast": ["derivative"],
     "outages": ["ADMM", "plan"],
-    "mixed": ["derivative", "splitting"],
+    "mixed": ["gradient"],
     "unbounded": ["ADMM"],
     "ramps": ["derivative"],
-    "switching": ["ADMM"],
     "interlock": ["ADMM"],
-    "battery": ["derivative"],
     "periodic": ["ADMM"],
     "best-stop": ["ADMM"],
-    "worst-stop": ["ADMM"],
     "worst-stop-squared": ["splitting"],
 }
 

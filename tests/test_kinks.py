@@ -18,7 +18,6 @@ from laxjax.solving.entry import prepare
 from laxjax.solving.treatment import described
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-slow = pytest.mark.slow
 
 METERS = {
     "price": lambda z, buy, sell: jnp.where(z > 0, buy, sell) * z,
@@ -241,7 +240,6 @@ def test_traced_knots_that_do_not_increase_are_invalid():
     assert found.value[0] == pytest.approx(0.5) and found.status[1] == lj.Status.INVALID_INPUT
 
 
-@slow
 @pytest.mark.parametrize(
     "cost",
     [
@@ -277,17 +275,15 @@ def saturated():
     )
 
 
-@slow
 def test_a_plan_has_the_derivative_of_its_differences():
     def cost(data):
-        return lj.plan(saturated(), data[:1], data[1], lj.Exact(progress=False)).cost
+        return lj.plan(saturated(), data[:1], data[1], lj.Scip()).cost
 
     data, found = np.array([1.3, 0.25]), jax.jit(jax.value_and_grad(cost))
     expected = [central_difference(lambda own: found(own)[0], data, move, 1e-3) for move in np.eye(2)]
     np.testing.assert_allclose(found(data)[1], expected, atol=1e-4)
 
 
-@slow
 @pytest.mark.parametrize("method", [lj.SumUp(), lj.Nearest(), lj.Nearest(delta=0.5), lj.Search(nodes=0)])
 def test_every_method_gives_controls_of_the_stated_set(method):
     problem = saturated()
@@ -297,7 +293,6 @@ def test_every_method_gives_controls_of_the_stated_set(method):
     assert plan.cost == pytest.approx(float(lj.simulate(problem, 1.3, plan.controls, 0.25).cost))
 
 
-@slow
 def test_a_controller_starts_outside_the_bounds_and_counts_changes_from_its_last_control():
     problem = lj.Problem(
         dynamics=lambda t, x, u, p: x + u,
@@ -319,7 +314,6 @@ def test_a_controller_starts_outside_the_bounds_and_counts_changes_from_its_last
     np.testing.assert_allclose(controls, [-2, -1.5, -1], atol=1e-6)
 
 
-@slow
 @pytest.mark.parametrize("solver", [lj.ADMM(newton=False), lj.ProjectedGradient()], ids=["admm", "gradient"])
 def test_the_first_order_solvers_take_lifted_kinks(solver):
     problem, params = metered(METERS["abs"]), {"buy": lj.PerStep(BUY), "sell": 0.5}
@@ -327,7 +321,6 @@ def test_the_first_order_solvers_take_lifted_kinks(solver):
     assert lj.value(problem, 0.1, params, solver=solver) == pytest.approx(expected, abs=1e-4)
 
 
-@slow
 @pytest.mark.parametrize("stop", ["best", "worst"])
 def test_a_nonconvex_terminal_cost_counts_at_every_stop(stop):
     def distance(t, x, p):
@@ -335,12 +328,11 @@ def test_a_nonconvex_terminal_cost_counts_at_every_stop(stop):
 
     problem = base(4, running_cost=lambda t, x, u, p: 0.1 + 0.02 * u[0], terminal_cost=distance, stop=stop)
     solution, optimum = lj.solve(problem, 0.1), enumerated(problem, 0.1, None, [[-1], [1]])
-    plan = lj.synthesize(problem, solution, lj.Exact(progress=False))
+    plan = lj.synthesize(problem, solution, lj.SumUp() if stop == "best" else lj.Highs())
     assert solution.is_global and plan.lower_bound <= optimum + 1e-7 <= plan.cost + 2e-7
     assert stop == "best" or plan.optimal
 
 
-@slow
 def test_single_precision():
     problem, params = metered(METERS["branches"]), {"buy": lj.PerStep(BUY), "sell": 0.5}
     expected = enumerated(problem, 0.1, params, list(itertools.product([0, 1], repeat=2)))

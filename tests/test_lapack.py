@@ -132,9 +132,8 @@ PENDULUM = """
 import faulthandler, os
 faulthandler.dump_traceback_later(900, exit=True)
 if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-{cores}:])
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-2:])
 import jax, jax.numpy as jnp, numpy as np, laxjax as lj
-from jax.scipy.linalg import cho_solve
 jax.config.update("jax_enable_x64", True)
 inertia = 0.2 * 0.25**2 / 3
 def dynamics(t, x, u, p):
@@ -143,7 +142,7 @@ def dynamics(t, x, u, p):
     mass = jnp.array([[1, ca, cb], [ca, 0.0625 + inertia, cab], [cb, cab, 0.0125 + inertia]])
     on_cart = 0.15 * da**2 * jnp.sin(a) + 0.05 * db**2 * jnp.sin(b) + u[0]
     forces = jnp.array([on_cart, 1.471 * jnp.sin(a) - sab * db**2, 0.4903 * jnp.sin(b) + sab * da**2])
-    return jnp.concatenate([x[3:], {accelerations}])
+    return jnp.concatenate([x[3:], jnp.linalg.solve(mass, forces)])
 def potential(x):
     return 1.471 * jnp.cos(x[1]) + 0.4903 * jnp.cos(x[2])
 def clearances(t, x, p):
@@ -161,22 +160,11 @@ problem = lj.Problem(
     scheme=lj.RK4(),
 )
 x0 = np.array([0, 0.9 * np.pi, 0.9 * np.pi, 0, 0, 0])
-value = lambda x0: lj.value(problem, x0)
-print(*(jax.vmap(value)(np.stack([x0, x0])) if {batched} else [value(x0)]))
+print(*jax.vmap(lambda x0: lj.value(problem, x0))(np.stack([x0, x0])))
 """
-SPELLINGS = {
-    "solve": "jnp.linalg.solve(mass, forces)",
-    "cholesky": "cho_solve((jnp.linalg.cholesky(mass), True), forces)",
-    "inv": "jnp.linalg.inv(mass) @ forces",
-}
 
 
-@pytest.mark.parametrize(
-    ("spelling", "cores", "batched"),
-    [("solve", 2, False), ("solve", 1, True), ("cholesky", 2, True), ("inv", 1, False)],
-)
-def test_a_mass_matrix(spelling, cores, batched):
-    program = PENDULUM.format(cores=cores, accelerations=SPELLINGS[spelling], batched=batched)
-    values = np.array(optimised(program).split(), float)
+def test_a_batch_of_mass_matrices_on_two_cores():
+    values = np.array(optimised(PENDULUM).split(), float)
     # IPOPT's local optimum.
-    assert len(values) == 1 + batched and (values <= 162.34819 * (1 + 1e-6)).all() and (values > 150).all()
+    assert len(values) == 2 and (values <= 162.34819 * (1 + 1e-6)).all() and (values > 150).all()

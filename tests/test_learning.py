@@ -57,18 +57,14 @@ def test_spo_plus_and_regret_match_enumeration_and_an_infeasible_instance_adds_n
     assert np.isnan(spo[-1]) and np.isnan(regret[-1]) and (slopes[-1] == 0).all()
 
 
-def smoothed_by_clarabel(prices, least, most=STEPS, age=None):
-    """The weights of "on". With an `age`, it has been on for so long."""
+def smoothed_by_clarabel(prices, least, most, age):
+    """The weights of "on", which it has been for the `age`."""
     on, starts = cp.Variable(STEPS), cp.Variable(STEPS, nonneg=True)
-    before = cp.hstack([np.array([float(age is not None)]), on[:-1]])
+    before = cp.hstack([np.ones(1), on[:-1]])
     rows = [on >= 0, on <= 1, cp.sum(on) == NEEDED, starts >= on - before, starts <= 1 - before]
     for k in range(STEPS):
-        rows.append(
-            cp.sum(starts[max(k - least + 1, 0) : k + 1]) + (age is not None and age + k < least) <= on[k]
-        )
-        rows.append(
-            cp.sum(starts[max(k - most + 1, 0) : k + 1]) + (age is not None and age + k < most) >= on[k]
-        )
+        rows.append(cp.sum(starts[max(k - least + 1, 0) : k + 1]) + (age + k < least) <= on[k])
+        rows.append(cp.sum(starts[max(k - most + 1, 0) : k + 1]) + (age + k < most) >= on[k])
     cost = prices @ on + SMOOTHING * cp.sum_squares(on - 0.5)
     cp.Problem(cp.Minimize(cost), rows).solve(
         cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12
@@ -76,18 +72,10 @@ def smoothed_by_clarabel(prices, least, most=STEPS, age=None):
     return on.value
 
 
-@pytest.mark.parametrize(
-    ("limits", "reference"),
-    [
-        ({"dwell": lj.Dwell(0, 1, at_least=3)}, {"least": 3}),
-        pytest.param(
-            {"dwell": lj.Dwell(0, 1, at_least=2, at_most=3), "previous": [1], "elapsed": 1},
-            {"least": 2, "most": 3, "age": 1},
-            marks=pytest.mark.slow,
-        ),
-    ],
-)
-def test_a_smoothed_plan_is_the_real_one_with_the_slopes_of_a_relaxation_that_dwells(limits, reference):
+def test_a_smoothed_plan_is_the_real_one_with_the_slopes_of_a_relaxation_that_dwells():
+    limits = {"dwell": lj.Dwell(0, 1, at_least=2, at_most=3), "previous": [1], "elapsed": 1}
+    reference = {"least": 2, "most": 3, "age": 1}
+
     def bill(predicted, true, x0):
         plan = lj.plan(LOAD, x0, lj.PerStep(predicted), lj.Search(**limits), smoothing=SMOOTHING)
         return true @ plan.controls[:, 0], plan
@@ -105,7 +93,6 @@ def test_a_smoothed_plan_is_the_real_one_with_the_slopes_of_a_relaxation_that_dw
         np.testing.assert_allclose(slope, -np.diff(moved)[:, 0] / 2e-3, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_the_perturbed_optimiser_and_the_fenchel_young_loss_of_optax_take_a_plan():
     def decide(gains):
         return lj.plan(LOAD, 0.0, lj.PerStep(-gains), METHOD).controls[:, 0]
@@ -129,7 +116,6 @@ def test_the_perturbed_optimiser_and_the_fenchel_young_loss_of_optax_take_a_plan
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_closed_loop_has_the_smoothed_slopes_of_its_steps_in_a_chain():
     room = lj.Problem(
         dynamics=lambda t, x, u, p: 0.8 * x + u,

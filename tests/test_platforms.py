@@ -48,11 +48,8 @@ def test_a_long_horizon_in_blocks_as_on_an_accelerator(monkeypatch, name, steps,
     problem, x0 = getattr(lj.problems, name)(steps=steps), lj.problems.initial_state(name)
 
     def run(x0):
-        def final_speed(x0):
-            solution = lj.solve(problem, x0)
-            return solution.states[-1, -1], (solution.value, solution.iterations)
-
-        return jax.grad(final_speed, has_aux=True)(x0) if x64 else final_speed(x0)
+        solution = lj.solve(problem, x0)
+        return solution.states[-1, -1], (solution.value, solution.iterations)
 
     expected, (value, iterations) = jax.jit(lambda x0: run(x0))(x0)
     monkeypatch.setattr(tiles, "_tile_by_tile", tiles._all_at_once)

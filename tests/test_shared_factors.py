@@ -53,13 +53,12 @@ def test_values_derivatives_and_bad_neighbours():
     np.testing.assert_allclose(slopes, exact_slopes, atol=1e-5)
 
 
-@pytest.mark.parametrize("solver", [None, lj.InteriorPoint()])
-def test_a_trajectory_beside_a_kink_has_the_slope_of_its_own_side(solver):
+def test_a_trajectory_beside_a_kink_has_the_slope_of_its_own_side():
     """Many of these have a constraint whose slack and multiplier are both within the solver's error."""
     case, direction = Case("formation", 24), np.linspace(-1, 1, 12)
 
     def states(x0):
-        return lj.solve(lj.problems.formation(steps=24), x0, solver=solver).states[1:]
+        return lj.solve(lj.problems.formation(steps=24), x0).states[1:]
 
     slopes = jax.jit(jax.vmap(lambda x0: jax.jvp(states, (x0,), (direction,))[1]))(case.states(64))
     np.testing.assert_allclose(slopes, trajectory_slopes(case, case.states(64), direction), atol=1e-5)

@@ -48,7 +48,7 @@ def in_weights(program):
 
 CASES = {
     "free time": {"final_time": lj.Box(0.5, 2)},
-    "implicit": {"scheme": lj.Radau()},
+    "implicit": {"scheme": lj.Radau(1)},
     "rows and signals": {
         "scheme": lj.Euler(),
         "constraints": [lj.Constraint(lambda t, x, u, p: x @ u + u[0] ** 3, lj.Box(-5, 5))],

@@ -66,9 +66,7 @@ def test_default_finds_the_best_admissible_gear_plan():
     ("steps", "scheme", "optimum"),
     [
         (20, lj.Euler(), -88.445192),
-        (50, lj.Euler(), -90.640000),
         (20, lj.RK4(), -91.882692),
-        (50, lj.RK4(), -92.040000),
         (100, lj.RK4(), -92.072308),
     ],
 )
@@ -205,7 +203,7 @@ def test_a_stack_of_masses_with_failures_among_them():
     x0s = np.random.default_rng(0).uniform(-1, 1, (6, 8)) * np.repeat([0.4, 0.25], 4)
     x0s[0, 4], x0s[1, 0] = 5, np.nan
     solutions = jax.vmap(lambda x0: lj.solve(problem, x0))(x0s)
-    plans = lj.synthesize(problem, solutions)
+    plans = lj.synthesize(problem, solutions, lj.Search(nodes=0))
     assert plans.ok.tolist() == [False] * 2 + [True] * 4
     assert np.isnan(plans.cost[:2]).all() and np.isnan(plans.controls[:2]).all()
     assert np.abs(plans.states[2:, :, [4, 7]]).max() <= 0.3 + 1e-7

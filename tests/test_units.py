@@ -112,12 +112,12 @@ def test_a_plan_is_solved_with_the_solver_that_is_given():
     problem = base(
         6,
         controls=lj.Union(lj.Finite([0]), lj.Box(-1, -0.5)),
-        running_cost=lambda t, x, u, p: x[0] ** 2 + 0.3 * u[0] ** 2,
+        running_cost=lambda t, x, u, p: x[0] ** 2 - 0.2 * u[0],
     )
     solution = lj.solve(problem, 0.6)
     plan = lj.synthesize(problem, solution, lj.Exact())
     starved = lj.synthesize(problem, solution, lj.Exact(max_nodes=50), solver=lj.ADMM(max_steps=1))
-    assert plan.feasible and starved.cost > plan.cost + 1e-6
+    assert plan.optimal and not starved.optimal and starved.lower_bound < plan.lower_bound
     with pytest.raises(TypeError, match="solver"):
         lj.synthesize(problem, solution, solver=lj.ADMM)
 

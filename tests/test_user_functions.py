@@ -112,13 +112,14 @@ def test_the_rules_of_jax_are_global():
 
 def test_a_diffrax_solve_in_the_dynamics():
     def dynamics(t, x, u, p):
-        """`y' = -p y` for unit time, from `u`."""
+        """`y' = -p y` for unit time, from `u`, in ten steps."""
         term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, u + x, p).ys[0]
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.1, u + x, p).ys[0]
 
     def exact(rate):
-        """The least `w + 2 (w exp(-rate) - 1)²`, over the share `w` of the time that `u` is 1."""
-        return jnp.exp(rate) - jnp.exp(2 * rate) / 8
+        """The least `w + 2 (w left - 1)²`, over the share `w` of the time that `u` is 1."""
+        left = (1 - rate / 10) ** 10
+        return 1 / left - 1 / left**2 / 8
 
     problem = one_step(lambda t, x, p: 2 * (x[0] - 1) ** 2, dynamics=dynamics, controls=lj.Finite([0, 1]))
     found = jax.value_and_grad(lambda rate: lj.value(problem, 0.0, rate))(0.2)
