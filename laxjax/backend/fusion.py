@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jaxlib
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
@@ -113,6 +114,14 @@ _passed_through = jax.jit(jax.lax.optimization_barrier)
 def stored(arrays: list[Array]) -> list[Array]:
     """The arrays, written to memory. XLA fuses across a barrier, but not across a call."""
     return set_xla_metadata(_passed_through(arrays), inlineable="false")
+
+
+def computed_once(tree: Any) -> Any:
+    """On a CPU, XLA would otherwise compute it anew for every entry of each larger array that reads it."""
+    if not trusts_attributes():
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, lax.platform_dependent(leaves, cpu=stored, default=list))
 
 
 @jax.jit

@@ -11,14 +11,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import either, with_entry
+from ..backend.lanes import total
 
 # On a longer grid a time is found by bisection, or the work of a search would be quadratic in the steps.
 _SHORT_GRID = 64
 
 
 def _count_before(times: Array, moments: Array) -> Array:
-    method = "compare_all" if len(times) <= _SHORT_GRID else "scan_unrolled"
-    return jnp.searchsorted(times, moments, method=method)
+    if len(times) > _SHORT_GRID:
+        return jnp.searchsorted(times, moments, method="scan_unrolled")
+    is_before = lax.expand_dims(times, range(1, 1 + jnp.ndim(moments))) < jnp.asarray(moments)[None]
+    return total(is_before.astype(jnp.int32), 0)
 
 
 class Runs(NamedTuple):

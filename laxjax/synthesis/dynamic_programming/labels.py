@@ -7,7 +7,7 @@ bounds is all that is proved. With no table of bounds, the relaxed costates rank
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend.executables import compiled
-from ...mip.heuristics.beam import fingerprint
+from ...backend.fusion import computed_once
 from ...mip.incumbent import Outcome, accept
 from ...mip.limits import History
 from ..candidates import as_proposals
@@ -30,7 +30,7 @@ MOST_MODES, MOST_LOCKS = 32, 32
 # Steps times modes.
 _FEW_DECISIONS = 100
 # So many labels are compared pair by pair sooner than they are sorted.
-_FEW_LABELS = 24
+_FEW_LABELS = 64
 
 
 def suits_paths(restriction: Restriction) -> bool:
@@ -66,27 +66,29 @@ class _Label(NamedTuple):
 def _child(
     steps: Steps, table: ValueTable | None, k: Array, label: _Label, mode: Array, change: Array
 ) -> tuple:
-    """The longer path, its bound, and what it must share with another to be compared with it."""
+    """The longer path, its bound, and what it must share with another to be compared with it.
+
+    The `table` holds only the layer of step `k`.
+    """
     following, cost, miss = steps.figures(k, label.x, steps.controls[mode])
     history, broken = steps.limits.step(
         label.history, k, steps.modes[mode], jnp.ones(steps.modes.shape[1], bool)
     )
     cost = label.cost + cost + change
     cost = jnp.where((broken == 0) & (miss == 0) & ~jnp.isnan(cost), cost, jnp.inf)
+    following, cost, history = computed_once((following, cost, history))
+    outlook = computed_once(steps.limits.outlook(history, k))
     if table is None:
         to_go = jnp.where(k + 1 < steps.count, steps.mixture.costates[k + 1] @ following, 0)
     else:
-        to_go = table.bound(k, mode, steps.lock(history, k), following)
+        to_go = table.layers.bound(table.grid, mode, steps.lock(outlook, k), following)
     bound = jnp.where(jnp.isposinf(cost), jnp.inf, cost + to_go)
 
-    limits, outlook = steps.limits, steps.limits.outlook(history, k)
-    matters = limits.restrictive or steps.model.changes is not None
+    matters = steps.limits.restrictive or steps.model.changes is not None
     counts = [mode * matters, outlook.release]
     # States are the same if they differ by far less than a constraint's allowance.
     place = jnp.round((following - steps.mixture.x0) / (steps.extent * jnp.finfo(cost.dtype).eps ** 0.8))
-    key = jnp.concatenate([place, jnp.stack(counts), outlook.run_ends.ravel(), outlook.spent]).astype(
-        cost.dtype
-    )
+    key = [own.astype(cost.dtype) for own in (*place, *counts, *outlook.run_ends.ravel(), *outlook.spent)]
     return _Label(following, cost, history, mode), jnp.where(jnp.isnan(bound), -jnp.inf, bound), key
 
 
@@ -98,19 +100,27 @@ def _root(steps: Steps) -> _Label:
 def first_bound(steps: Steps, table: ValueTable) -> Array:
     """What the table proves of all paths, before any is followed."""
     k, modes = jnp.int32(0), jnp.arange(len(steps.modes), dtype=jnp.int32)
-    bounds = jax.vmap(lambda *own: _child(steps, table, k, _root(steps), *own)[1])
+    first = table._replace(layers=jax.tree.map(lambda a: a[0], table.layers))
+    bounds = jax.vmap(lambda *own: _child(steps, first, k, _root(steps), *own)[1])
     return bounds(modes, steps.change_costs(k)[0]).min()
 
 
-def _undominated(costs: Array, keys: Array) -> Array:
+def _undominated(costs: Array, keys: list[Array]) -> Array:
+    """Labels meet by a projection of their keys. Two that share it by chance both stay."""
+    slopes, places = np.random.default_rng(0).normal(size=len(keys)).tolist(), np.arange(len(costs))
+    marks = computed_once(sum(slope * own for slope, own in zip(slopes, keys, strict=True)))
+
+    def differ(some: Any, others: Any) -> Array:
+        return functools.reduce(jnp.logical_or, [own[some] != own[others] for own in keys])
+
     if len(costs) <= _FEW_LABELS:
-        is_first = np.tri(len(costs), k=-1, dtype=bool)
-        is_better = (costs[None] < costs[:, None]) | ((costs[None] == costs[:, None]) & is_first)
-        same = [own[:, None] == own[None] for own in keys.T]
-        return ~functools.reduce(jnp.logical_and, same, is_better).any(1)
-    order = lax.sort((jax.vmap(fingerprint)(keys)[:, 0], costs, jnp.arange(len(costs))), num_keys=2)[2]
-    repeats = jnp.append(False, (keys[order[1:]] == keys[order[:-1]]).all(1))
-    return jnp.ones(len(costs), bool).at[order].set(~repeats)
+        is_earlier = places[:, None] < places[None]
+        is_better = (costs[:, None] < costs[None]) | ((costs[:, None] == costs[None]) & is_earlier)
+        rivals = jnp.where(is_better & (marks[:, None] == marks[None]), np.float32(places)[:, None], -1)
+        rival = rivals.max(0).astype(jnp.int32)
+        return (rival < 0) | differ(rival, slice(None))
+    order = lax.sort((marks, costs, jnp.asarray(places)), num_keys=2)[2]
+    return jnp.ones(len(costs), bool).at[order].set(jnp.append(True, differ(order[1:], order[:-1])))
 
 
 def follow_paths(steps: Steps, table: ValueTable | None, cutoff: Array, paths: int) -> tuple[Array, Array]:
@@ -118,18 +128,20 @@ def follow_paths(steps: Steps, table: ValueTable | None, cutoff: Array, paths: i
     count = len(steps.modes)
     width = max(paths // count, 1)
 
-    def extend(carry: tuple[_Label, Array], k: Array) -> tuple[tuple[_Label, Array], Array]:
-        (labels, closed), changes = carry, steps.change_costs(k)
+    def extend(carry: tuple[_Label, Array], step: tuple) -> tuple[tuple[_Label, Array], Array]:
+        (labels, closed), (k, layer) = carry, step
+        changes, ahead = steps.change_costs(k), table and table._replace(layers=layer)
 
         def children(label: _Label) -> tuple:
-            return jax.vmap(lambda *own: _child(steps, table, k, label, *own))(
+            return jax.vmap(lambda *own: _child(steps, ahead, k, label, *own))(
                 jnp.arange(count, dtype=jnp.int32), changes[label.last]
             )
 
         labels, bounds, keys = jax.tree.map(
             lambda a: a.reshape(width * count, *a.shape[2:]), jax.vmap(children)(labels)
         )
-        bounds = jnp.where(_undominated(labels.cost, keys), bounds, jnp.inf)
+        bounds, keys = computed_once((bounds, keys))
+        bounds = computed_once(jnp.where(_undominated(labels.cost, keys), bounds, jnp.inf))
         # Where the states run away the table bounds nothing, and the cost so far is the best guide.
         guides = jnp.where(jnp.isneginf(bounds).any() & ~jnp.isposinf(bounds), labels.cost, bounds)
         ranks = jnp.nan_to_num(guides - guides.min(), posinf=jnp.inf).astype(jnp.float32)
@@ -142,7 +154,7 @@ def follow_paths(steps: Steps, table: ValueTable | None, cutoff: Array, paths: i
     labels = jax.tree.map(lambda a: jnp.broadcast_to(a, (width, *a.shape)), _root(steps))
     labels = labels._replace(cost=jnp.where(np.arange(width) == 0, labels.cost, jnp.inf))
     (labels, closed), records = lax.scan(
-        extend, (labels, jnp.full_like(cutoff, jnp.inf)), jnp.arange(steps.count)
+        extend, (labels, jnp.full_like(cutoff, jnp.inf)), (jnp.arange(steps.count), table and table.layers)
     )
 
     last = labels.cost.argmin().astype(jnp.int32)

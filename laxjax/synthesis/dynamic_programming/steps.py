@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...mip.limits import History
+from ...mip.limits import Outlook
 from ...simulation.step import arrival, change_terms, step_terms
 from ..evaluator import Evaluator
 from ..modes import Modes
@@ -67,9 +67,9 @@ class Steps:
 
         return jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(self.controls, self.controls)
 
-    def lock(self, history: History, k: Array) -> Int[Array, ""]:
+    def lock(self, outlook: Outlook, k: Array) -> Int[Array, ""]:
         """For how many steps after step `k` the mode must stay as it is."""
-        outlook, dwells = self.limits.outlook(history, k), self.limits.dwells
+        dwells = self.limits.dwells
         # A `Dwell` that covers several modes lets the control move among them.
         ends = 0 if dwells is None else jnp.where(dwells.covered.sum(1) == 1, outlook.run_ends[0], 0).max()
         return jnp.clip(ends, outlook.release, self.count) - (k + 1)
@@ -79,4 +79,4 @@ class Steps:
         first = self.limits.first
         runs = first.runs and first.runs._replace(on=jnp.zeros_like(first.runs.on))
         before = first._replace(mode=(mode[None] + 1) % len(self.modes), runs=runs)
-        return self.lock(self.limits.decide(before, k, 0, mode)[0], k)
+        return self.lock(self.limits.outlook(self.limits.decide(before, k, 0, mode)[0], k), k)

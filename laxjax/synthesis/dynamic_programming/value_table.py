@@ -5,7 +5,6 @@ slope, so little is lost within a cell. By convexity a step's cost and misses ar
 the recursion takes the best of the cells that the image overlaps. So it bounds every path, on any grid.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend.arrays import joined
+from ...backend.fusion import computed_once
 from ...backend.lanes import smallest
 from .reachable import reachable_box
 from .steps import Steps
@@ -43,16 +43,23 @@ class Grid(NamedTuple):
         return self.corner[None] + (index + 0.5).astype(self.corner.dtype) * self.spacing[None]
 
 
+class Layer(NamedTuple):
+    """The table after one step."""
+
+    costate: Float[Array, " n"]
+    #: By the step's mode, and by the further steps for which that is locked.
+    values: Float[Array, "C locks cells"]
+
+    def bound(self, grid: Grid, mode: Array, lock: Array, x: Array) -> Array:
+        """On the cost after the step."""
+        lock = jnp.minimum(lock, self.values.shape[1] - 1)
+        return self.values[mode, lock, grid.cell(grid.locate(x))] + self.costate @ x
+
+
 class ValueTable(NamedTuple):
     grid: Grid
-    costates: Float[Array, "K+1 n"]
-    #: After each step, by its mode and by the further steps for which that is locked.
-    values: Float[Array, "K C locks cells"]
-
-    def bound(self, k: Array, mode: Array, lock: Array, x: Array) -> Array:
-        """On the cost after step `k`."""
-        lock = jnp.minimum(lock, self.values.shape[2] - 1)
-        return self.values[k, mode, lock, self.grid.cell(self.grid.locate(x))] + self.costates[k + 1] @ x
+    #: With a leading axis of steps.
+    layers: Layer
 
 
 def _grid(steps: Steps, locks: int, cells: int) -> Grid:
@@ -65,6 +72,21 @@ def _grid(steps: Steps, locks: int, cells: int) -> Grid:
         + jnp.finfo(lower.dtype).tiny ** 0.5
     )
     return Grid(lower - margin, (upper - lower + 2 * margin) / size, size)
+
+
+def _block_minima(grid: Grid, values: Float[Array, "locks cells"]) -> Float[Array, "locks blocks"]:
+    """Over each block of up to three cells a side: by its lengths in base three, then by its first cell."""
+    n = len(grid.corner)
+    minima = values.reshape(len(values), 1, *[grid.size] * n)
+
+    def onward(a: Array, axis: int) -> Array:
+        widths = [(-1, 1, 0) if own == axis else (0, 0, 0) for own in range(a.ndim)]
+        return lax.pad(a, jnp.array(jnp.inf, a.dtype), widths)
+
+    for axis in range(n + 1, 1, -1):
+        pairs = jnp.minimum(minima, onward(minima, axis))
+        minima = jnp.concatenate([minima, pairs, jnp.minimum(minima, onward(pairs, axis))], 1)
+    return minima.reshape(len(values), -1)
 
 
 def _through_mode(steps: Steps, grid: Grid, costates: Array, k: Array, u: Array, later: Array) -> Array:
@@ -84,12 +106,12 @@ def _through_mode(steps: Steps, grid: Grid, costates: Array, k: Array, u: Array,
         least = cost - saving - 4 * jnp.finfo(x.dtype).eps * terms
         least = jnp.where(jnp.isposinf(cost) | (miss > easing), jnp.inf, least)
         first, last = grid.locate(following - spread), grid.locate(following + spread)
-        offsets = np.array(list(itertools.product(range(3), repeat=len(x))), np.int32)
-        overlapped = jax.vmap(grid.cell)(jnp.minimum(first[None] + offsets, last[None]))
-        return least, overlapped, (last - first > 2).any()
+        shape = (jnp.minimum(last - first, 2) * 3 ** np.arange(len(x), dtype=np.int32)).sum()
+        return least, shape * grid.size ** len(x) + grid.cell(first), (last - first > 2).any()
 
-    least, overlapped, wide = jax.vmap(in_cell)(grid.centres())
-    best = jnp.where(wide[None], later.min(1, keepdims=True), later[:, overlapped.T].min(1))
+    least, block, wide = computed_once(jax.vmap(in_cell)(grid.centres()))
+    minima = computed_once(_block_minima(grid, later))
+    best = jnp.where(wide[None], later.min(1, keepdims=True), jax.vmap(lambda own: own[block])(minima))
     blocked = jnp.isposinf(least)[None] | jnp.isposinf(best)
     return jnp.where(blocked, jnp.inf, jnp.where(jnp.isnan(least), -jnp.inf, least)[None] + best)
 
@@ -100,12 +122,13 @@ def value_table(
     grid, modes = _grid(steps, locks, cells), steps.modes[:, 0]
     # The last step's cost holds the final one.
     costates = steps.mixture.costates.at[-1].set(0)
+    is_useful = (grid.spacing < _USELESS * steps.extent).all()
 
     def backward(later: Array, k: Array) -> tuple[Array, Array]:
         through = jax.vmap(lambda u, own: through_mode(steps, grid, costates, k, u, own))(
             steps.controls, later
         )
-        changes = steps.change_costs(k)
+        through, changes = computed_once((through, steps.change_costs(k)))
         on_entry = jnp.minimum(jax.vmap(steps.lock_on_entry, (None, 0))(k, modes), locks - 1)
         entering = through[:, 0] if locks == 1 else through[np.arange(len(modes)), on_entry]
         entered = changes[..., None] + entering[None]
@@ -115,10 +138,8 @@ def value_table(
         values = jnp.where(
             (np.arange(locks) == 0)[None, :, None], jnp.minimum(held, smallest(entered, 1)[:, None]), held
         )
-        return values, later
+        return values, jnp.where(is_useful, later, -jnp.inf)
 
     nothing = jnp.zeros((len(modes), locks, grid.size ** len(grid.corner)), costates.dtype)
     values = lax.scan(backward, nothing, jnp.arange(steps.count), reverse=True)[1]
-    return ValueTable(
-        grid, costates, jnp.where((grid.spacing < _USELESS * steps.extent).all(), values, -jnp.inf)
-    )
+    return ValueTable(grid, Layer(costates[1:], values))
