@@ -180,3 +180,26 @@ def test_a_proof_where_reduced_costs_leave_one_sequence_that_breaks_a_limit():
     plan = lj.synthesize(problem, solution, lj.Exact(max_switches=1))
     assert plan.ok and plan.optimal
     assert float(plan.lower_bound) == pytest.approx(3, rel=2e-4)
+
+
+@slow
+@pytest.mark.parametrize(("steps", "goal", "nodes"), [(40, 600, 256), (32, 500, 128)])
+def test_a_train_stops_in_a_narrow_window_whatever_the_effort(steps, goal, nodes):
+    """Dynamic programming alone misses the window. The controls are an acceleration and its energy."""
+
+    def dynamics(t, x, u, slope):
+        acceleration = u[0] - 0.004 * x[1] - slope
+        return jnp.array([x[0] + 4 * x[1] + 8 * acceleration, x[1] + 4 * acceleration])
+
+    train = lj.Problem(
+        dynamics=dynamics,
+        controls=lj.Finite([[-0.6, 0.01], [0, 0], [0.25, 0.21], [0.5, 0.5]]),
+        running_cost=lambda t, x, u, p: u[1],
+        constraints=lj.Constraint(lambda t, x, p: x[1], lj.Box(-0.3, 12)),
+        terminal_constraints=lj.Constraint(lambda t, x, p: x, lj.Box([goal - 5, -0.3], [goal + 5, 0.3])),
+        times=4 * np.arange(steps + 1),
+        scheme=lj.Discrete(),
+    )
+    slopes = lj.PerStep(0.03 * np.sin(np.arange(steps) / 5 + 2))
+    plan = lj.plan(train, np.zeros(2), slopes, lj.Search(nodes=nodes))
+    assert plan.feasible and plan.nodes > 0

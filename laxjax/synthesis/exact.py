@@ -9,8 +9,8 @@ import equinox as eqx
 from ..backend.arrays import require
 from ..mip.settings import OPTIMAL
 from .dwell import Dwell
-from .search import NODES, Search, as_count
-from .searching import Effort
+from .search import Search, as_count
+from .searching import NODES, Effort
 
 
 def as_gap(gap: Any) -> float:

@@ -130,16 +130,19 @@ class Plan(eqx.Module):
 
     def _ending(self) -> list[str]:
         """Why a search ended without a proof, and what to try."""
+        spent = f"after {int(self.nodes):,} {'node' if self.nodes == 1 else 'nodes'}"
         if self.timed_out:
-            return [f"The search reached its `time_limit`, after {int(self.nodes):,} nodes."]
+            return [f"The search reached its `time_limit`, {spent}."]
+        if not (self.nodes or self.feasible) and np.isfinite(self.lower_bound):
+            return ["A feasible plan may exist. To search for one, use Exact(), Highs() or Scip()."]
         if not (self.nodes and np.isfinite(self.lower_bound)):
             is_wide = self.feasible and self.gap > WIDE_GAP * abs(self.cost)
             return [self._gap_in_words()] if is_wide and not np.isfinite(self.lower_bound) else []
         if self.feasible and self.cost - self.lower_bound <= SCHEDULE.far * abs(self.cost):
-            return [f"The search ended near that bound, after {int(self.nodes):,} nodes."]
+            return [f"The search ended near that bound, {spent}."]
         return [
-            f"The search ended after {int(self.nodes):,} nodes. For a better plan or a tighter bound, give "
-            "it more, or use Highs() or Scip()."
+            f"The search ended {spent}. For a better plan or a tighter bound, raise `nodes` of Search or "
+            "`max_nodes` of Exact. Highs() and Scip() go on until their `gap`."
         ]
 
     def _gap_in_words(self) -> str:

@@ -16,11 +16,9 @@ from .mixture import Mixture
 from .plan import Method, Schedule
 from .progress import Deadline
 from .restriction import Restriction, restriction_of
-from .searching import Effort, search
+from .searching import NODES, Effort, search
 from .sum_up import Limited
 from .switching import SwitchLimits, as_limit
-
-NODES = 128
 
 
 def as_count(value: Any, name: str) -> int:

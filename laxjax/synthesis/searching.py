@@ -37,6 +37,8 @@ from .progress import Deadline, watching
 from .restriction import Restriction, is_continuous
 from .switching import SwitchLimits
 
+# The default effort.
+NODES = 128
 # Dynamic programming follows this many paths for each node of effort; and in a proof of as many nodes, these.
 _PATHS_PER_NODE, _PROOF_PATHS = 8, 8192
 # On a long horizon it follows fewer: so many paths times steps, for each node of effort.
@@ -152,9 +154,13 @@ def _local_search(
     return settled(evaluator, restriction, outcome) if restriction.needs_settling else outcome
 
 
-def _decisions(evaluator: Evaluator) -> float:
-    """As many binary ones as the sequence of modes holds."""
-    return len(evaluator.mixture.weights) * np.log2(evaluator.mixture.modes.counts).sum()
+def _length(evaluator: Evaluator, effort: Effort) -> float:
+    """The binary decisions in the sequence of modes, for each node of effort.
+
+    Nodes beyond the default do not count, so that asking for more takes no tool away.
+    """
+    decisions = len(evaluator.mixture.weights) * np.log2(evaluator.mixture.modes.counts).sum()
+    return decisions / min(effort.nodes, NODES)
 
 
 @quickly_compiled
@@ -188,19 +194,20 @@ class _GlobalSearch(NamedTuple):
     def with_table(self, first: Outcome) -> Outcome:
         effort, evaluator, restriction = self
 
+        def by_dive(outcome: Outcome) -> Outcome:
+            return self.by_dives(*encode(evaluator, restriction.stage), 0, outcome)
+
         def by_heuristics(outcome: Outcome) -> Outcome:
             if evaluator.tolerance is not None:
                 return accept(outcome, candidates(evaluator, effort.width)[1])
-            if is_long:
-                # One dive gives the table a cost to beat.
-                return self.by_dives(*encode(evaluator, restriction.stage), 0, outcome)
-            return accept(outcome, candidates(evaluator, None)[1])
+            # One dive gives the table a cost to beat.
+            return by_dive(outcome) if is_long else accept(outcome, candidates(evaluator, None)[1])
 
         def by_tree(outcome: Outcome) -> Outcome:
             program, reference = encode(evaluator, restriction.stage)
             return self.proved(self.with_cuts(program), reference, None, outcome)
 
-        is_long = 2 * _decisions(evaluator) > effort.nodes
+        is_long = _length(evaluator, effort) > 1 / 2
         paths = effort.nodes * min(_PATHS_PER_NODE, max(_PATH_STEPS_PER_NODE // restriction.stage.steps, 1))
         by_table = functools.partial(by_paths, evaluator, restriction, OPTIMAL, paths)
         # Over a short horizon the table mostly proves its plan, and nothing else need compile or run.
@@ -208,6 +215,9 @@ class _GlobalSearch(NamedTuple):
         outcome = first_tool(first)
         is_open = is_far(outcome, SCHEDULE.far if is_long else OPTIMAL)
         outcome = when(is_open, functools.partial(second_tool, outcome), outcome)
+        if not is_long and len(restriction.stage.x0) > 1 and evaluator.tolerance is None:
+            # Over two states the table is coarse, and its paths can all miss a narrow target.
+            outcome = when(is_far(outcome, _ANY_GAP), functools.partial(by_dive, outcome), outcome)
 
         provers = [by_tree] if effort.proof_nodes else []
         if effort.proof_nodes >= _PROOF_PATHS:
@@ -244,7 +254,7 @@ class _GlobalSearch(NamedTuple):
     def first_tool(self, program: ModeProgram, is_dear: bool) -> _Tool:
         effort, evaluator, restriction = self
         stage, modes, limits = restriction.stage, evaluator.mixture.modes, evaluator.limits
-        length = _decisions(evaluator) / effort.nodes
+        length = _length(evaluator, effort)
         if length > 1 / 2 and evaluator.tolerance is None and suits_unbounded_paths(restriction, modes):
             return _Tool.PATHS
         # A node's relaxation knows nothing of a tolerance, of counted switches, or of another stop.
