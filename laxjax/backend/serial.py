@@ -43,7 +43,7 @@ def one_by_one_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
 
 def _abstract(*_: Any, jaxpr: Jaxpr, levels: tuple[_Level, ...]) -> tuple[list[Any], Any]:
     sizes = [level.size for level in levels]
-    results = [atom.aval for atom in jaxpr.outvars]
+    results: list[Any] = [atom.aval for atom in jaxpr.outvars]
     shapes = [jax.core.ShapedArray((*sizes, *own.shape), own.dtype, own.weak_type) for own in results]
     return shapes, jaxpr.effects
 

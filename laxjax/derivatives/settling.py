@@ -31,7 +31,7 @@ _FURTHEST = 0.1
 
 
 class _Rounds(NamedTuple):
-    count: Array
+    number: Array
     #: Which instances go on, and the active set that they try next.
     is_open: Array
     trial: Active
@@ -99,10 +99,10 @@ def _settle(program: QuadraticProgram, point: Point, active: Active) -> Active:
         has_changed = grand_total(*jax.tree.leaves(flips)) > 0
         is_proved = rounds.is_open & ~has_changed & (distance <= _FURTHEST)
         accepted = choose(is_proved, trial, rounds.accepted)
-        return _Rounds(rounds.count + 1, rounds.is_open & has_changed, trial, accepted)
+        return _Rounds(rounds.number + 1, rounds.is_open & has_changed, trial, accepted)
 
     def goes_on(rounds: _Rounds) -> Array:
-        return (rounds.count < _MOST_ROUNDS) & anywhere(rounds.is_open)
+        return (rounds.number < _MOST_ROUNDS) & anywhere(rounds.is_open)
 
     return long_loop(
         goes_on, one_round, _Rounds(jnp.int32(0), jnp.ones(width, bool), active, active)

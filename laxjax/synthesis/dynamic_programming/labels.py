@@ -116,7 +116,9 @@ def _undominated(costs: Array, keys: list[Array]) -> Array:
     if len(costs) <= _FEW_LABELS:
         is_earlier = places[:, None] < places[None]
         is_better = (costs[:, None] < costs[None]) | ((costs[:, None] == costs[None]) & is_earlier)
-        rivals = jnp.where(is_better & (marks[:, None] == marks[None]), np.float32(places)[:, None], -1)
+        rivals = jnp.where(
+            is_better & (marks[:, None] == marks[None]), places[:, None].astype(np.float32), -1
+        )
         rival = rivals.max(0).astype(jnp.int32)
         return (rival < 0) | differ(rival, slice(None))
     order = lax.sort((marks, costs, jnp.asarray(places)), num_keys=2)[2]
