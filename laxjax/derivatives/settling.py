@@ -104,9 +104,8 @@ def _settle(program: QuadraticProgram, point: Point, active: Active) -> Active:
     def goes_on(rounds: _Rounds) -> Array:
         return (rounds.number < _MOST_ROUNDS) & anywhere(rounds.is_open)
 
-    return long_loop(
-        goes_on, one_round, _Rounds(jnp.int32(0), jnp.ones(width, bool), active, active)
-    ).accepted
+    first = _Rounds(jnp.int32(0), jnp.ones(width, bool), active, active)
+    return long_loop(goes_on, one_round, first).accepted
 
 
 def settled(program: QuadraticProgram, point: Point, active: Active) -> Active:

@@ -20,8 +20,9 @@ _SHORT_GRID = 64
 def _count_before(times: Array, moments: Array) -> Array:
     if len(times) > _SHORT_GRID:
         return jnp.searchsorted(times, moments, method="scan_unrolled")
-    is_before = lax.expand_dims(times, range(1, 1 + jnp.ndim(moments))) < jnp.asarray(moments)[None]
-    return total(is_before.astype(jnp.int32), 0)
+    # As in the bisection, a NaN comes after every time.
+    is_reached = lax.expand_dims(times, range(1, 1 + jnp.ndim(moments))) >= jnp.asarray(moments)[None]
+    return total((~is_reached).astype(jnp.int32), 0)
 
 
 class Runs(NamedTuple):

@@ -116,10 +116,8 @@ def _undominated(costs: Array, keys: list[Array]) -> Array:
     if len(costs) <= _FEW_LABELS:
         is_earlier = places[:, None] < places[None]
         is_better = (costs[:, None] < costs[None]) | ((costs[:, None] == costs[None]) & is_earlier)
-        rivals = jnp.where(
-            is_better & (marks[:, None] == marks[None]), places[:, None].astype(np.float32), -1
-        )
-        rival = rivals.max(0).astype(jnp.int32)
+        is_rival = is_better & (marks[:, None] == marks[None])
+        rival = jnp.where(is_rival, places[:, None].astype(np.float32), -1).max(0).astype(jnp.int32)
         return (rival < 0) | differ(rival, slice(None))
     order = lax.sort((marks, costs, jnp.asarray(places)), num_keys=2)[2]
     return jnp.ones(len(costs), bool).at[order].set(jnp.append(True, differ(order[1:], order[:-1])))
