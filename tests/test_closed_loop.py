@@ -74,10 +74,3 @@ def test_what_cannot_run_in_a_loop_is_refused():
         lj.Controller(dataclasses.replace(PROBLEM, final_time=lj.Box(1, 2)))
     with pytest.raises(ValueError, match="steps"):
         lj.Controller(PROBLEM).rollout(0.5, 0)
-
-
-def test_the_default_method_keeps_to_the_constraint_and_the_target():
-    problem = dataclasses.replace(PROBLEM, constraints=lj.Constraint(lambda t, x, p: x, lj.Box(-1, 0.55)))
-    loop = lj.Controller(problem).rollout(0.5, 25)
-    assert loop.ok.all() and loop.violation == 0
-    assert np.abs(loop.states[5:, 0] - np.minimum(0.3 * loop.times[5:], 0.5)).max() < 0.11

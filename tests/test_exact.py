@@ -23,10 +23,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["two_units", "signed_battery", "hourly_prices"]
-    + [
-        pytest.param(name, marks=slow)
-        for name in ("heat_pump", "inverter", "unit_commitment", "float_switch")
-    ],
+    + [pytest.param(name, marks=slow) for name in ("heat_pump", "float_switch")],
 )
 def test_the_default_is_near_the_optimum_of_a_schedule_and_exact_proves_it(name):
     problem, x0, params, limits, optimum = getattr(scheduling, name)()

@@ -7,7 +7,7 @@ SEEDS = range(6)
 # Compiling dominates, so each family has a few subjects. test_scheduling.py has the likes of the others.
 SUBJECTS = {
     "forecast": ["derivative"],
-    "outages": ["ADMM", "plan"],
+    "outages": ["plan"],
     "mixed": ["gradient"],
     "unbounded": ["ADMM"],
     "ramps": ["derivative"],

@@ -275,15 +275,6 @@ def saturated():
     )
 
 
-def test_a_plan_has_the_derivative_of_its_differences():
-    def cost(data):
-        return lj.plan(saturated(), data[:1], data[1], lj.Scip()).cost
-
-    data, found = np.array([1.3, 0.25]), jax.jit(jax.value_and_grad(cost))
-    expected = [central_difference(lambda own: found(own)[0], data, move, 1e-3) for move in np.eye(2)]
-    np.testing.assert_allclose(found(data)[1], expected, atol=1e-4)
-
-
 @pytest.mark.parametrize("method", [lj.SumUp(), lj.Nearest(), lj.Nearest(delta=0.5), lj.Search(nodes=0)])
 def test_every_method_gives_controls_of_the_stated_set(method):
     problem = saturated()

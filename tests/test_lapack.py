@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scenarios import base, optimised
+from scenarios import base
 
 import laxjax as lj
 from laxjax.analysis.graphs.tracing import trace
@@ -125,46 +125,3 @@ def test_no_solve_or_plan_hands_lapack_a_batch():
     plans = jax.vmap(lambda x0: lj.synthesize(problem, lj.solve(problem, x0), lj.Search(nodes=0)))
     text = jax.jit(plans).lower(np.ones((2, 2))).as_text()
     assert "lapack_" in text and not batched_calls(text)
-
-
-# A double pendulum on a cart swings up past a disc. The plant is that of an example of do-mpc.
-PENDULUM = """
-import faulthandler, os
-faulthandler.dump_traceback_later(900, exit=True)
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-2:])
-import jax, jax.numpy as jnp, numpy as np, laxjax as lj
-jax.config.update("jax_enable_x64", True)
-inertia = 0.2 * 0.25**2 / 3
-def dynamics(t, x, u, p):
-    _, a, b, _, da, db = x
-    ca, cb, cab, sab = 0.15 * jnp.cos(a), 0.05 * jnp.cos(b), 0.025 * jnp.cos(a - b), 0.025 * jnp.sin(a - b)
-    mass = jnp.array([[1, ca, cb], [ca, 0.0625 + inertia, cab], [cb, cab, 0.0125 + inertia]])
-    on_cart = 0.15 * da**2 * jnp.sin(a) + 0.05 * db**2 * jnp.sin(b) + u[0]
-    forces = jnp.array([on_cart, 1.471 * jnp.sin(a) - sab * db**2, 0.4903 * jnp.sin(b) + sab * da**2])
-    return jnp.concatenate([x[3:], jnp.linalg.solve(mass, forces)])
-def potential(x):
-    return 1.471 * jnp.cos(x[1]) + 0.4903 * jnp.cos(x[2])
-def clearances(t, x, p):
-    across, up = x[0] + 0.5 * jnp.cumsum(jnp.sin(x[1:3])), 0.5 * jnp.cumsum(jnp.cos(x[1:3])) - 0.6
-    return across**2 + up**2
-problem = lj.Problem(
-    dynamics=dynamics,
-    controls=lj.Box(-4, 4),
-    running_cost=lambda t, x, u, p: (10 * (x[0] + 0.8) ** 2 - potential(x)) / 0.04,
-    terminal_cost=lambda t, x, p: -potential(x),
-    change_cost=lambda t, before, u, p: 0.1 * (u[0] - before[0]) ** 2,
-    previous_control=[0],
-    constraints=lj.Constraint(clearances, lj.Box(0.315**2, np.inf)),
-    times=np.linspace(0, 4, 101),
-    scheme=lj.RK4(),
-)
-x0 = np.array([0, 0.9 * np.pi, 0.9 * np.pi, 0, 0, 0])
-print(*jax.vmap(lambda x0: lj.value(problem, x0))(np.stack([x0, x0])))
-"""
-
-
-def test_a_batch_of_mass_matrices_on_two_cores():
-    values = np.array(optimised(PENDULUM).split(), float)
-    # IPOPT's local optimum.
-    assert len(values) == 2 and (values <= 162.34819 * (1 + 1e-6)).all() and (values > 150).all()

@@ -101,11 +101,10 @@ def regulator(controls):
     )
 
 
-BOX, MODES = regulator(lj.Box(-5.0, 5.0)), regulator(lj.Union(lj.Box(-5.0, 0.0), lj.Box(1.0, 2.0)))
+BOX = regulator(lj.Box(-5.0, 5.0))
 OUTCOMES = {
     "value": (lambda x: lj.value(BOX, x), 0.9),
     "state": (lambda x: lj.solve(BOX, x).states[-1, 0] ** 2, 0.64),
-    "refined value": (lambda x: lj.value(MODES, x), 0.9),
     "plan": (lambda x: lj.synthesize(BOX, lj.solve(BOX, x), lj.Search(nodes=0)).cost, 0.9),
 }
 

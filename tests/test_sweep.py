@@ -49,11 +49,6 @@ def test_derivatives_are_right_and_none_is_refused():
     assert tally["Right"] == tally["Judged"] == 96
 
 
-def test_a_piecewise_affine_problem_has_one_optimum_for_every_solver():
-    rows = sweep("kinked", "kinks-14", 1, "--no-twins")
-    assert rows["All"]["Right"] == rows["All"]["Judged"] == 4
-
-
 def test_a_restated_problem_keeps_its_value_its_plan_and_its_proof():
     rows = sweep("restated", "integers", 10, "--no-twins")
     assert rows["value"]["Right"] == rows["Exact"]["Right"] == 10

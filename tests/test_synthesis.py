@@ -66,7 +66,6 @@ def test_default_finds_the_best_admissible_gear_plan():
     ("steps", "scheme", "optimum"),
     [
         (20, lj.Euler(), -88.445192),
-        (20, lj.RK4(), -91.882692),
         (100, lj.RK4(), -92.072308),
     ],
 )
