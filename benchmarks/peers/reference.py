@@ -1,6 +1,7 @@
 """Tight solutions of the convex problems, from Clarabel, that errors are measured against."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import clarabel
@@ -22,7 +23,7 @@ class Reference(NamedTuple):
     losses: np.ndarray
 
 
-def _by_clarabel(program: Program, x0: np.ndarray) -> clarabel.DefaultSolution:
+def _by_clarabel(program: Program, x0s: np.ndarray) -> Iterator[clarabel.DefaultSolution]:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
@@ -31,16 +32,17 @@ def _by_clarabel(program: Program, x0: np.ndarray) -> clarabel.DefaultSolution:
     inequalities, limits = program.one_sided()
     hessian, rows = sparse.triu(program.P, format="csc"), sparse.vstack([program.A, inequalities], "csc")
     cones = [clarabel.ZeroConeT(program.A.shape[0]), clarabel.NonnegativeConeT(len(limits))]
-    sides = np.append(program.b(x0[None]), limits)
-    result = clarabel.DefaultSolver(hessian, program.q, rows, sides, cones, settings).solve()
-    if str(result.status) not in ("Solved", "AlmostSolved"):
-        raise RuntimeError(f"The reference from {x0} ended with {result.status}.")
-    return result
+    for x0, b in zip(x0s, program.b(x0s), strict=True):
+        sides = np.append(b, limits)
+        result = clarabel.DefaultSolver(hessian, program.q, rows, sides, cones, settings).solve()
+        if str(result.status) not in ("Solved", "AlmostSolved"):
+            raise RuntimeError(f"The reference from {x0} ended with {result.status}.")
+        yield result
 
 
 def solved(case: Case, x0s: np.ndarray) -> Reference:
     program = Program(case)
-    model, results = program.model, [_by_clarabel(program, x0) for x0 in x0s]
+    model, results = program.model, list(_by_clarabel(program, x0s))
     zs, multipliers = [result.x for result in results], [result.z[: program.n] for result in results]
     first = 2 * model.dt * (x0s @ model.factor.T - model.target) @ model.factor
     return Reference(
@@ -64,8 +66,7 @@ def trajectory_slopes(case: Case, x0s: np.ndarray, direction: np.ndarray) -> np.
     by_start[is_state] = np.linalg.solve(dynamics[:, is_state], program.b(direction[None])[0])
     rows, offsets = inequalities @ by_inputs, inequalities @ by_start
     slopes = []
-    for x0 in x0s:
-        result = _by_clarabel(program, x0)
+    for result in _by_clarabel(program, x0s):
         binds = (np.array(result.z) > _PRICE_OF_SLACK * np.array(result.s))[len(dynamics) :]
         free = by_inputs @ linalg.null_space(rows[binds])
         change = by_start - by_inputs @ np.linalg.lstsq(rows[binds], offsets[binds])[0]

@@ -37,6 +37,11 @@ def price_unit(scales: Scales, weights: Array, excess: Array) -> Array:
     return jnp.clip(total(usual, 0)[None, :, None] / len(usual), _LEAST_UNIT * own, own)
 
 
+def first_rows(side: Array, size: int) -> Array:
+    """By cone and row: the one inequality that stands for each cone that the solution is on the side of."""
+    return side[:, :, None] & (jnp.arange(size) == 0)[None, None, :, None]
+
+
 def _classify(program: QuadraticProgram, point: Point) -> Active:
     """A constraint is active where its multiplier outweighs its slack, each in the program's own units."""
     width = lane_count(program, point)
@@ -55,8 +60,7 @@ def _classify(program: QuadraticProgram, point: Point) -> Active:
         cones = balance.reshape(len(balance), -1, block.cone.size, width)
         head, length = cones[:, :, 0], jnp.sqrt(total(cones[:, :, 1:] ** 2, 2))
         side, apex = length > jnp.abs(head), length <= -head
-        first = (jnp.arange(block.cone.size) == 0)[None, None, :, None]
-        rows.append((apex[:, :, None] | (side[:, :, None] & first)).reshape(balance.shape))
+        rows.append((apex[:, :, None] | first_rows(side, block.cone.size)).reshape(balance.shape))
         sides.append(side)
     excess = excess_prices(found.prices)
     balance = point.weights - excess / price_unit(scales, point.weights, excess)

@@ -20,7 +20,7 @@ from ..solvers.linalg.transitions import packed
 from ..solvers.program import ZERO, Point, QuadraticProgram
 from ..solvers.scales import Scales, measure_scales
 from ..solvers.termination.optimality import Residuals, excess_prices, residuals
-from .active import Active, as_change, price_unit
+from .active import Active, as_change, first_rows, price_unit
 from .equations import Held, hold, proximal_step, support_price
 
 _MOST_ROUNDS, _STEPS = 8, 2
@@ -60,9 +60,8 @@ def _corrected(
         margin = jnp.where(on, point.multipliers[index] / scales.penalties[index], found.rows[index])
         flips = (margin < least * scales.rows[index]) & (block.cone != ZERO)
         if side is not None:
-            # Only on its side is a cone a single inequality: its first row.
-            is_first = (jnp.arange(block.cone.size) == 0)[None, None, :, None]
-            flips = flips & (side[:, :, None] & is_first).reshape(on.shape)
+            # Only on its side is a cone a single inequality.
+            flips = flips & first_rows(side, block.cone.size).reshape(on.shape)
         rows.append(on ^ flips)
     return active._replace(support=support, rows=tuple(rows))
 
