@@ -7,7 +7,8 @@ import numpy as np
 
 def varying(n: int, m: int, *, t: bool = False, x: bool = False, u: Iterable[int] = ()) -> np.ndarray:
     """A mask over the flattened arguments `(t, x, u)`."""
-    return np.concatenate([[t], np.full(n, x), np.isin(np.arange(m), list(u))])
+    chosen = set(u)
+    return np.array([t, *[x] * n, *(index in chosen for index in range(m))], bool)
 
 
 def clusters(components: Sequence[Sequence[int]], couples: np.ndarray) -> list[list[int]]:

@@ -194,5 +194,6 @@ def factors(set: Set) -> tuple[Set, ...]:
     if isinstance(set, Product):
         return tuple(factor for part in set.sets for factor in factors(part))
     if isinstance(set, Box) and set.dim > 1:
-        return tuple(Box(set.lower[i], set.upper[i], set.points) for i in range(set.dim))
+        # The constructor would check each of them again, on every eager call.
+        return tuple(jax.tree.map(lambda side, i=i: side[i : i + 1], set) for i in range(set.dim))
     return (set,)
