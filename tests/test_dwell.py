@@ -62,6 +62,22 @@ def test_plans_keep_each_dwell_time_and_the_default_is_the_best(seed):
     assert best.lower_bound <= costs.min()
 
 
+def test_devices_with_dwell_times_are_rounded_as_if_each_were_alone():
+    def rounded(shares):
+        count = shares.shape[1]
+        problem = lj.Problem(
+            dynamics=lambda t, x, u, p: u - p,
+            controls=lj.Product(*[lj.Finite([0, 1])] * count),
+            constraints=lj.Constraint(lambda t, x, p: x, lj.Box(0, 0)),
+            times=np.arange(len(shares) + 1),
+        )
+        dwell = [lj.Dwell(i, mode, at_least=3 - mode) for i in range(count) for mode in (0, 1)]
+        return lj.plan(problem, np.zeros(count), lj.PerStep(shares), lj.SumUp(dwell=dwell, width=4)).controls
+
+    shares = np.random.default_rng(0).uniform(0.1, 0.9, (20, 6))
+    np.testing.assert_array_equal(rounded(shares), np.hstack([rounded(own[:, None]) for own in shares.T]))
+
+
 def test_dwell_times_hold_across_the_steps_of_a_controller():
     dwell = [lj.Dwell(0, 1, at_least=2), lj.Dwell(1, 0, at_most=3), lj.Dwell(1, 1, at_least=3)]
     controller = lj.Controller(two_devices(np.arange(3)), lj.SumUp(previous=[0, 0], elapsed=1, dwell=dwell))

@@ -32,17 +32,17 @@ def _greedy(table: ModeTable, limits: Limits, lengths: Array) -> Int[Array, "K G
     )[1]
 
 
-def _least_error(table: ModeTable, lengths: Array) -> Guide:
+def _least_error(shares: Array, available: Array, lengths: Array) -> Guide:
     """Rates a path by its largest accumulated error, counting the steps for which it is bound to its mode."""
-    steps, _, count = table.shares.shape
-    due = jnp.pad(jnp.cumsum(lengths[..., None] * table.shares, 0), ((1, 0), (0, 0), (0, 0)))
+    steps, _, count = shares.shape
+    due = jnp.pad(jnp.cumsum(lengths[..., None] * shares, 0), ((1, 0), (0, 0), (0, 0)))
     clock, small = due.sum(2), negligible(lengths)
 
     def extend(
         state: tuple[Array, ...], k: Array, g: Array, mode: Array, release: Array
     ) -> tuple[Any, Rating]:
         served, peak, squares, unavailable = state
-        unavailable = unavailable + ~table.available[k, g, mode]
+        unavailable = unavailable + ~available[k, g, mode]
         chosen = jax.nn.one_hot(mode, count, dtype=due.dtype)
         committed = due[release, g] - served[g] - (clock[release, g] - clock[k, g]) * chosen
         served = served.at[g].add(lengths[k, g] * chosen)
@@ -59,6 +59,17 @@ def _least_error(table: ModeTable, lengths: Array) -> Guide:
 def sum_up_modes(table: ModeTable, limits: Limits, width: int) -> Int[Array, "K G"]:
     lengths = jnp.diff(limits.times)
     lengths = jnp.where(table.tied, 0, (lengths / lengths.mean())[:, None])
-    if limits.restrictive:
-        return beam(limits, table.offered, _least_error(table, lengths), width)
-    return _greedy(table, limits, lengths)
+    if not limits.restrictive:
+        return _greedy(table, limits, lengths)
+    data, groups = (table.offered, table.shares, table.available, lengths), lengths.shape[1]
+
+    def searched(limits: Limits, offered: Array, *rest: Array) -> Array:
+        return beam(limits, offered, _least_error(*rest), width)
+
+    def alone(g: Array) -> Array:
+        return searched(limits.of_simplex(g), *(own[:, g][:, None] for own in data))[:, 0]
+
+    if limits.limits_switches or groups == 1:
+        return searched(limits, *data)
+    # Dwell times do not link the simplices. One search of all would take time in the square of their number.
+    return lax.map(alone, jnp.arange(groups)).T
