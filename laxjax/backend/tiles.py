@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
+from .arrays import precise
 from .flags import switched
 from .fusion import fusing
 from .lanes import widen
@@ -127,6 +128,7 @@ def _batch(
     return [a.reshape(outer, within, *a.shape[1:]) for a in outputs], [0] * len(outputs)
 
 
+@precise
 def _all_at_once(*leaves: Array, call: _Call) -> list[Array]:
     if _count(leaves) == 0:
         return [jnp.zeros((0, *r.shape), r.dtype) for r in call.results]
