@@ -78,6 +78,25 @@ def test_blocks_shorten_the_recursion():
             np.testing.assert_allclose(found, exact, rtol=1e-13)
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("steps", [1, 2, 13, 16])
+def test_shared_matrices_need_no_loop(steps, reverse):
+    def step(x, stage):
+        return stage[0][..., 0] @ x + stage[1], x
+
+    def run(start, stages):
+        return scans.affine_scan(step, start, stages, lambda stage: stage[0], reverse)
+
+    normal = np.random.default_rng(0).normal
+    arguments = normal(size=(3, 5)), (normal(size=(steps, 3, 3, 1)) / 2, normal(size=(steps, 3, 5)))
+    expected = run(*arguments)
+    with scans.allowing_blocks():
+        traced = jax.jit(run).trace(*arguments)
+    assert "scan" not in str(traced.jaxpr)
+    for found, exact in zip(traced.lower().compile()(*arguments), expected, strict=True):
+        np.testing.assert_allclose(found, exact, atol=1e-12)
+
+
 @pytest.mark.parametrize("task", ["gradient", "synthesis"])
 def test_lowers_for_cuda(task):
     def gradient(x0s):
@@ -117,6 +136,13 @@ def test_every_product_keeps_its_digits_on_cuda(name):
         exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])
         text = exported(np.float32(lj.problems.initial_state(name))).mlir_module()
     assert assert_products_are_precise(text) > 0
+
+
+def test_shared_factors_keep_their_digits_on_cuda():
+    values = jax.vmap(lambda x0: lj.value(lj.problems.masses(steps=4), x0))
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(values), platforms=["cuda"])(np.zeros((64, 8), np.float32))
+    assert assert_products_are_precise(exported.mlir_module()) > 0
 
 
 def test_searches_run_one_by_one_on_a_cpu_alone():

@@ -39,9 +39,7 @@ def _executed(call: Callable[[], Any]) -> collections.Counter:
     return collections.Counter(event["name"] for event in events if "hlo_op" in event.get("args", {}))
 
 
-def launches(function: Callable, *arguments: Any) -> tuple[Launches, Any]:
-    """With the function's result."""
-    executable = jax.jit(function).lower(*arguments).compile()
+def launches(executable: Any, *arguments: Any) -> Launches:
     text, counts = executable.as_text(), _executed(lambda: executable(*arguments))
     loops = [line for line in text.splitlines() if " while(" in line]
     conditions = [
@@ -51,4 +49,4 @@ def launches(function: Callable, *arguments: Any) -> tuple[Launches, Any]:
     branches = sum(counts[name] for name in re.findall(r"%([\w.-]+) = .* conditional\(", text))
     control = sum(counts[name] for name in re.findall(r"%([\w.-]+) = .* (?:while|conditional|call)\(", text))
     waits = branches + sum(counts[roots[name]] for name in conditions)
-    return Launches(counts.total() - control, waits), executable(*arguments)
+    return Launches(counts.total() - control, waits)

@@ -25,6 +25,7 @@ PACKAGES = ("casadi", "piqp", "clarabel")
 _COUNTS = {MASSES: 1024, FORMATION: 256} | {case: 1024 if case.masses <= 8 else 256 for case in CHAINS}
 _PEERS, _PEER_STATES, _LOOSE = ("HPIPM", "PIQP"), 32, 1e-3
 _TOLERANCES = (1e-1, 3e-2, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+_BATCHES = 7
 
 
 class _AnyTolerance(Automatic):
@@ -106,14 +107,30 @@ def _operations(case: Case) -> int:
     return 4 * sizes.multiplications(sizes.block_length(sweep.CPU_OVERHEAD))
 
 
-def launched(count: int, shared: bool) -> kernels.Launches:
+def launched(count: int, shared: bool) -> list[kernels.Launches]:
+    """For several batches, since the slowest instance of each sets its count."""
     kernels.as_accelerator()
     solver = None if shared else lj.InteriorPoint()
+    batches = np.split(MASSES.states(_BATCHES * count), _BATCHES)
     with jax.enable_x64(False):
         value = jax.vmap(lambda x0: lj.value(problem_of(MASSES), x0, solver=solver))
-        found, values = kernels.launches(value, MASSES.states(count))
-    assert np.isfinite(values).all()
-    return found
+        executable = jax.jit(value).lower(batches[0]).compile()
+        assert not any(np.isnan(executable(x0s)).any() for x0s in batches)
+        return [kernels.launches(executable, x0s) for x0s in batches]
+
+
+def _kernel_table() -> str:
+    rows = []
+    for name, shared in (("`InteriorPoint()`", False), ("The default", True)):
+        counts, waits = np.transpose(measure(launched, 256, shared))
+        rows.append(
+            (
+                name,
+                *(f"{own:,.0f}" for own in (np.median(counts), min(counts), max(counts), np.median(waits))),
+            )
+        )
+    heading = f"masses, {_BATCHES} batches of 256, float32"
+    return table((heading, "Kernels, median", "Fewest", "Most", "Waits for the host, median"), rows)
 
 
 def report(run: Run) -> str:
@@ -158,11 +175,4 @@ def report(run: Run) -> str:
     parts.append(
         f"HPIPM ran with {build}. The processor's rate is {rate / 1e9:.0f} billion operations a second."
     )
-    counts = [
-        (name, *measure(launched, 256, shared))
-        for name, shared in (("`InteriorPoint()`", False), ("The default", True))
-    ]
-    rows = [(name, f"{count:,}", waits) for name, count, waits in counts]
-    return "\n\n".join(
-        [*parts, "### Kernels", table(("masses, 256 states, float32", "Kernels", "Waits for the host"), rows)]
-    )
+    return "\n\n".join([*parts, "### Kernels", _kernel_table()])

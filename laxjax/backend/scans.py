@@ -2,6 +2,7 @@
 
 Each block is first summarised as one long stage. A short recursion over the summaries then gives every block
 its entry, from which it runs as usual. That is about three times the work, in `3 sqrt(K)` sequential steps.
+A short affine recursion whose matrices a batch shares takes `log K` steps instead, by doubling.
 """
 
 import contextlib
@@ -67,10 +68,33 @@ def scan(
     return carry, jax.tree.map(lambda a, b: jnp.concatenate([a, b]), early, late)
 
 
+def _by_doubling(step: Step, start: Array, data: Any, matrices: Array, reverse: bool) -> tuple[Array, Any]:
+    """Hillis and Steele's scan. A round with stride `d` leaves in each stage the effect of the last `2 d`."""
+
+    def in_order(a: Array) -> Array:
+        return a[::-1] if reverse else a
+
+    def delayed(a: Array, stride: int) -> Array:
+        return jnp.pad(a[:-stride], [(stride, 0), *[(0, 0)] * (a.ndim - 1)])
+
+    steps, matrices = len(matrices), in_order(matrices)
+    entries = jnp.pad(start[None], ((0, steps - 1), (0, 0), (0, 0)))
+    exits = in_order(jax.vmap(step)(in_order(entries), data)[0])
+    for stride in (2**power for power in range((steps - 1).bit_length())):
+        exits = exits + matrices @ delayed(exits, stride)
+        matrices = matrices @ delayed(matrices, stride)
+    entries = jnp.concatenate([start[None], exits[:-1]])
+    return exits[-1], jax.vmap(step)(in_order(entries), data)[1]
+
+
 def affine_scan(
     step: Step, start: Array, data: Any, matrix: Callable[[Any], Array], reverse: bool = False
 ) -> tuple[Array, Any]:
     """`lax.scan` for a step that takes a vector to `matrix(its data)` times it, plus anything constant."""
+    if _allowed.get() and lane_count(start) > 1 and len(jax.tree.leaves(data)[0]) < LONG_HORIZON:
+        matrices = jax.vmap(matrix)(data)
+        if lane_count(matrices) == 1:
+            return _by_doubling(step, start, data, matrices[..., 0], reverse)
 
     def compose(so_far: tuple[Array, Array], stage: Any) -> tuple[tuple[Array, Array], None]:
         return (inner(transpose(matrix(stage)), so_far[0]), step(so_far[1], stage)[0]), None

@@ -150,8 +150,8 @@ class Operator(NamedTuple):
         return as_point(split.free, solved._replace(weights=weights), multipliers)
 
 
-def factorised(split: Split, scales: Scales, penalty: Pair) -> tuple[Operator, Pair]:
-    """The operator, and each variable's compliance under it. `scales` has one instance."""
+def factorised(split: Split, scales: Scales, penalty: Pair) -> tuple[Operator, Stages]:
+    """`scales` has one instance."""
     program = split.free
     factors = splitting.factorised(program, scales, penalty)
     stages = Stages.of(program, factors, split.roots(penalty)[1:])
@@ -159,7 +159,11 @@ def factorised(split: Split, scales: Scales, penalty: Pair) -> tuple[Operator, P
     exact = Linear(stages.in_blocks(), weights, tuple(block.terminal for block in program.blocks))
     single = jax.tree.map(lambda a: a.astype(jnp.float32), exact)
     single = dataclasses.replace(single, sweep=single.sweep.unrolled())
+    return Operator(penalty, factors, exact, single), stages
 
+
+def compliances(program: QuadraticProgram, stages: Stages) -> Pair:
+    """How far each of ADMM's variables yields to its own gradient."""
     (moments, *running), at_end = stages.compliances()
     movers = program.movers.mask
     by_simplex = moments @ (movers / np.maximum(movers.sum(0), 1)).astype(moments.dtype)
@@ -170,4 +174,4 @@ def factorised(split: Split, scales: Scales, penalty: Pair) -> tuple[Operator, P
             at_end = at_end[len(block.kinds) :]
         else:
             rows.append(running.pop(0)[..., None])
-    return Operator(penalty, factors, exact, single), Pair(by_simplex[:, :, None, None], tuple(rows))
+    return Pair(by_simplex[:, :, None, None], tuple(rows))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ...backend.arrays import either
 from ...backend.compaction import update_chosen
 from ...backend.lanes import choose, peak, widen
-from ...backend.staging import long_loop
+from ...backend.staging import long_loop, when
 from ...backend.tiles import instances_first, instances_last, tile_width, works_in_tiles
 from ..first_order.splitting import Pair
 from ..interior.interior_point import working_tolerance
@@ -23,7 +23,7 @@ from ..status import RUNNING, SKIPPED, Status
 from ..termination.optimality import inspect
 from . import penalties
 from .iteration import CYCLE, Iterate, Limits, first_aim, visit
-from .operator import Split, factorised
+from .operator import Split, compliances, factorised
 
 # On a CPU, a tile holds this share of the batch, within these widths. Wide ones are faster but end emptier.
 _TILE_SHARE, _NARROWEST, _WIDEST = 1 / 8, 16, 64
@@ -101,7 +101,7 @@ def _by_admm(task: Task) -> tuple[Iterate, Result]:
         hopeful = hopeful & (peak(program.weight_curvature) == 0)
 
     def one_pass(now: _Pass) -> _Pass:
-        operator, compliance = factorised(split, typical, now.penalty)
+        operator, stages = factorised(split, typical, now.penalty)
         hopeful = now.iterates.hopeful
         chosen = jnp.where(now.number <= _TRIAL, _sample(hopeful, width), hopeful) & (now.number > _PROBE)
         steps = jnp.where(now.number == _GLIMPSE, _GLIMPSE_STEPS, jnp.iinfo(jnp.int32).max)
@@ -117,8 +117,10 @@ def _by_admm(task: Task) -> tuple[Iterate, Result]:
         futile = (now.number == _TRIAL) & (promising.sum() < _WORTHWHILE * chosen.sum())
         iterates = iterates._replace(hopeful=iterates.hopeful & ~futile)
 
-        measured = penalties.from_stiffness(split, typical, compliance)
-        stiff = either(now.number == _PROBE, measured, now.stiff)
+        def measured() -> Pair:
+            return penalties.from_stiffness(split, typical, compliances(split.free, stages))
+
+        stiff = when(now.number == _PROBE, measured, now.stiff)
         # The sample stands for the batch. Later, the penalties are for those that are left.
         counted = jnp.where(now.number <= _TRIAL, promising, iterates.hopeful)
         penalty = either(counted.any(), penalties.adapted(split, typical, stiff, iterates, counted), stiff)

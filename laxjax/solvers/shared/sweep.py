@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from ...backend.arrays import joined
 from ...backend.lanes import apply, apply_transposed
+from ...backend.scans import affine_scan
 from ...backend.tiles import works_in_tiles
 from ..linalg.riccati import Factors
 from ..program import QuadraticProgram
@@ -178,19 +179,25 @@ class Stages(eqx.Module):
         # The last block is filled with stages that pass the slope on.
         idle = np.pad(np.eye(n, dtype=dtype), ((offsets, 0), (variables, 0)))
         stages = joined([self.running, jnp.broadcast_to(idle, (count * length - steps, *idle.shape))])
-        stages = stages.reshape(count, length, *idle.shape).swapaxes(0, 1)
+        stages = stages.reshape(count, length, *idle.shape)
         columns = length * variables + n
 
         def step(slope: Array, data: tuple[Array, Array]) -> tuple[Array, Array]:
             stage, index = data
-            own = jnp.zeros((count, offsets + n, columns), dtype)
-            own = lax.dynamic_update_slice_in_dim(own, stage[:, :, :variables], index * variables, 2)
-            found = own + stage[:, :, variables:] @ slope
-            return found[:, offsets:], found[:, :offsets]
+            own = jnp.where((jnp.arange(length) == index)[None, :, None], stage[:, None, :variables], 0)
+            own = jnp.pad(own.reshape(offsets + n, -1), ((0, 0), (0, n)))
+            found = own + stage[:, variables:] @ slope
+            return found[offsets:], found[:offsets]
 
-        last = jnp.broadcast_to(jnp.eye(n, columns, columns - n, dtype), (count, n, columns))
-        slope, found = lax.scan(step, last, (stages, jnp.arange(length)), reverse=True)
-        blocks = jnp.concatenate([found.swapaxes(0, 1).reshape(count, -1, columns), slope], 1)
+        def passage(data: tuple[Array, Array]) -> Array:
+            return data[0][offsets:, variables:, None]
+
+        def multiplied_out(block: Array) -> Array:
+            last = jnp.eye(n, columns, columns - n, dtype)
+            slope, found = affine_scan(step, last, (block, jnp.arange(length)), passage, reverse=True)
+            return jnp.concatenate([found.reshape(-1, columns), slope])
+
+        blocks = jax.vmap(multiplied_out)(stages)
         # From stage by stage to part by part.
         by_stage = blocks[:, :, :-n].reshape(count, -1, length, variables)
         by_part = [part.reshape(count, blocks.shape[1], -1) for part in _parts(by_stage, self.parts, 3)]
