@@ -371,3 +371,23 @@ def test_the_value_survives_a_large_offset_in_the_state(final_cost, x64, offset,
     )
     with jax.enable_x64(x64):
         assert float(lj.value(problem, offset, offset)) == pytest.approx(expected, rel=1e-6 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("weight", "rows", "expected"),
+    [
+        (1, lambda u, p: (p - u[1], u[1] + 3), -6),
+        (1, lambda u, p: (u[1] + 1e-16, 5 - u[1]), -24),
+        (0, lambda u, p: (p - u[1], u[1] - u[0]), -2),
+    ],
+)
+def test_a_free_control_whose_nearest_limit_is_a_rounding_error_away(weight, rows, expected):
+    problem = lj.Problem(
+        dynamics=lambda t, x, u, p: u[:1],
+        controls=lj.Product(lj.Box(-1, 1), lj.Box(-np.inf, np.inf)),
+        running_cost=lambda t, x, u, p: -u[0] - weight * u[1],
+        constraints=lj.Constraint(lambda t, x, u, p: jnp.stack(rows(u, p)), lj.Box(0, np.inf)),
+        times=np.arange(5),
+    )
+    limits = lj.PerStep(np.abs(np.sin(np.pi * np.arange(1, 5) / 2)))
+    assert lj.value(problem, 0.0, limits) == pytest.approx(expected, rel=1e-6)

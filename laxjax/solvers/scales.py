@@ -40,6 +40,8 @@ _MOST_TRAVEL = 10
 # Under nonlinear ones it is the other way about, down to this share. Curvature then counts at this share.
 _LEAST_LOCAL = 0.01
 _LOCAL_CURVATURE = 1e-3
+# However near a row is, a free variable can do this share of what the others do to the cost, and to a row.
+_LEAST_EFFECT = 0.01
 
 
 class Scales(NamedTuple):
@@ -116,6 +118,9 @@ def _needed(program: QuadraticProgram, effects: Array, running: Array) -> Array:
 
     It is the largest of: the step that the cost alone would take, the step that mends the worst row, the
     step to the nearest row, and the step that undoes what the other variables do to a state.
+
+    The nearest row may be a rounding error away. At that size the variable could not move, and the stopping
+    rule would not see its residual. So it also has a least effect, as far as any row leaves room for that.
     """
     n = program.state_size
 
@@ -124,28 +129,37 @@ def _needed(program: QuadraticProgram, effects: Array, running: Array) -> Array:
         return jnp.where(known, need / jnp.where(known, effect, 1), otherwise)
 
     slope = curvature = jnp.zeros_like(effects[0])
+    spending = grand_total(_spread(program.weight_cost))
     parts = ((program.running, effects, program.own_curvature), (program.terminal, effects[:n], None))
     for part, own, given in parts:
-        slope = slope + apply_transposed(own, total(jnp.abs(part.gradient[:, : len(own)]), 0))
+        gradient = total(jnp.abs(part.gradient[:, : len(own)]), 0)
+        slope = slope + apply_transposed(own, gradient)
+        spending = spending + total(gradient * running[: len(own)], 0)
         if given is None:
             bends = diagonal(total(jnp.abs(part.hessian[:, : len(own), : len(own)]), 0))
         else:
             bends = total(jnp.abs(given), 0)
         curvature = curvature + apply_transposed(own * own, bends)
-    most, nearest = ratio(slope, curvature, 0), jnp.full_like(slope, jnp.inf)
+    most, furthest = ratio(slope, curvature, 0), jnp.zeros_like(slope)
+    nearest = matching_row = jnp.full_like(slope, jnp.inf)
     for block in program.blocks:
         size = n if block.terminal else len(effects)
         entries = jnp.abs(block.matrix[:, :, :size])
         effect = inner(transpose(entries), effects[None, :size])
-        room = jnp.abs(block.offset) + apply(entries, running[None, :size])
+        others = apply(entries, running[None, :size])[:, :, None]
+        room = jnp.abs(block.offset)[:, :, None] + others
         most = jnp.maximum(
             most, largest(ratio(cones.violation(block.offset, block.cone)[:, :, None], effect, 0), (0, 1))
         )
-        nearest = jnp.minimum(nearest, smallest(ratio(room[:, :, None], effect, jnp.inf), (0, 1)))
+        nearest = jnp.minimum(nearest, smallest(ratio(room, effect, jnp.inf), (0, 1)))
+        furthest = jnp.maximum(furthest, largest(ratio(room, effect, 0), (0, 1)))
+        matching_row = jnp.minimum(matching_row, smallest(ratio(others, effect, jnp.inf), (0, 1)))
     undoing = smallest(ratio(running[:n, None], effects[:n], jnp.inf), 0)
     for least in (nearest, undoing):
         most = jnp.maximum(most, jnp.where(least < jnp.inf, least, 0))
-    return most
+    matching_cost = jnp.where(curvature > 0, 0, ratio(spending[None], slope, 0))
+    matching = jnp.maximum(matching_cost, jnp.where(matching_row < jnp.inf, matching_row, 0))
+    return jnp.maximum(most, _LEAST_EFFECT * jnp.minimum(matching, furthest))
 
 
 def _with_free_variables(
