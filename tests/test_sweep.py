@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from sweeps import derivatives, enumeration, plan_families, plans, restated
+from sweeps import derivatives, enumeration, kinked, plan_families, plans, restated
+
+import laxjax as lj
 
 ROOT = Path(__file__).parents[1]
 
@@ -122,3 +124,9 @@ def test_verdicts_on_a_slope_of_one(forward, reverse, right, expected):
     result = derivatives.Result(True, True, True, one, forward * one, reverse * one)
     family = derivatives.FAMILIES["finite"]
     assert derivatives.verdict(family, result, (slice(None),), one, one, right * one)[0] == expected
+
+
+def test_a_plan_that_lies_on_a_threshold_keeps_its_side():
+    plant = kinked.draw_plant(kinked.FAMILIES["kinks-16"], np.random.default_rng(1001))
+    plan = lj.plan(*kinked.problem(plant), lj.Exact())
+    assert plan.optimal and plan.cost == pytest.approx(kinked.least_cost(plant), abs=1e-6)

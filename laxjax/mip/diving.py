@@ -190,7 +190,7 @@ def _next_node(
     dives = Dives(
         outcome, allowed, siblings, ended, depth, dives.solved, dives.is_settled, settles, goes_on | settles
     )
-    return dives, subproblems_of(program, allowed[None], jnp.array([True]))
+    return dives, subproblems_of(program, allowed[None], jnp.array([True]), jnp.array([False]))
 
 
 @quickly_compiled

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..backend.arrays import namespace, negligible
-from ..solvers.program import Point, QuadraticProgram
+from ..solvers.program import Point, QuadraticProgram, Row
 from .limits import Limits
 
 #: The modes that each simplex may take on each step, and the vertices that it may use.
@@ -93,6 +93,12 @@ class ModeProgram(eqx.Module):
     is_continuous: bool = eqx.field(static=True)
     #: If not, `relaxation` is only an expansion, and its prices bound nothing.
     is_quadratic: bool = eqx.field(static=True)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether the rounding of a solve may leave continuous controls just beyond a jump."""
+        has_rows = any(Row.THRESHOLD in block.kinds for block in self.relaxation.blocks)
+        return has_rows and self.is_continuous and self.is_quadratic
 
     @property
     def node_work(self) -> int:

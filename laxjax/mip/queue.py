@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 #: The origins of a root, and of a probe: a guess with every mode fixed, which is no part of the tree.
-ROOT, PROBE = -1, -2
+#: A retry is the probe of a leaf whose plan was simulated beyond a jump. It keeps clear of the thresholds.
+ROOT, PROBE, RETRY = -1, -2, -3
 
 
 class Nodes(NamedTuple):
@@ -39,8 +40,12 @@ class Nodes(NamedTuple):
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), self, empty)
 
     @property
+    def is_probe(self) -> Array:
+        return self.origin <= PROBE
+
+    @property
     def least_bound(self) -> Array:
-        return jnp.where(self.origin == PROBE, jnp.inf, self.bound).min()
+        return jnp.where(self.is_probe, jnp.inf, self.bound).min()
 
     def pruned(self, cutoff: Array) -> tuple["Nodes", Array]:
         """Those below the cutoff, and the least bound of the others."""

@@ -14,19 +14,24 @@ from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import matrix_times
 from ..backend.executables import compiled
-from ..solvers.program import Block, Quadratic, QuadraticProgram, stand_ins
+from ..solvers.program import Block, Quadratic, QuadraticProgram, Row, having, stand_ins
 from ..solvers.records import Result, Start
 from ..solvers.rows import widened
+from ..solvers.scales import variable_sizes
 from ..solvers.solver import Solver, solve_program
 from ..solvers.status import Status, status_at_start
 from ..solvers.termination.optimality import residuals
 from .program import ModeProgram, Usable
 
+# The distance to keep from a threshold, as a share of its row's size; and at least, in rounding units.
+_CLEARANCE, _ULPS = 2e-8, 10
+
 
 class Subproblems(NamedTuple):
-    #: Each lane's vertices, and whether it has a node to solve.
+    #: Each lane's vertices, whether it has a node to solve, and whether that keeps clear of the thresholds.
     usable: Bool[Array, "lanes K G M"]
     wanted: Bool[Array, " lanes"]
+    keeps_clear: Bool[Array, " lanes"]
     #: With one lane and a quadratic relaxation, the arguments of the solver.
     posed: tuple[QuadraticProgram, Start] | None
 
@@ -87,29 +92,50 @@ def _restricted_program(program: QuadraticProgram, usable: Usable) -> QuadraticP
     )
 
 
-def _posed(program: QuadraticProgram, usable: Usable, wanted: Array) -> tuple[QuadraticProgram, Start]:
+def _clear_of_thresholds(program: QuadraticProgram, is_wanted: Array) -> QuadraticProgram:
+    """Such a program bounds nothing, since the only plans may lie on a threshold."""
+    if not any(Row.THRESHOLD in block.kinds for block in program.blocks):
+        return program
+    (running, terminal), share = variable_sizes(program), max(_CLEARANCE, _ULPS * program.precision)
+
+    def tightened(block: Block) -> Block:
+        sizes = matrix_times(jnp.abs(block.matrix), (terminal if block.terminal else running)[None])
+        is_moved = is_wanted & having(block.kinds, Row.THRESHOLD)[None]
+        return dataclasses.replace(block, offset=block.offset - jnp.where(is_moved, share * sizes, 0))
+
+    return dataclasses.replace(program, blocks=tuple(map(tightened, program.blocks)))
+
+
+def _posed(
+    program: QuadraticProgram, usable: Usable, wanted: Array, keeps_clear: Array
+) -> tuple[QuadraticProgram, Start]:
     costates = jnp.zeros((len(program.defect) + 1, program.state_size), program.defect.dtype)
     point = program.origin(costates, tuple(jnp.zeros_like(block.offset) for block in program.blocks))
-    return _restricted_program(program, usable), Start(point, status_at_start(wanted))
+    restricted = _restricted_program(_clear_of_thresholds(program, keeps_clear), usable)
+    return restricted, Start(point, status_at_start(wanted))
 
 
-def subproblems_of(program: ModeProgram, allowed: Bool[Array, "lanes K G C"], has_node: Array) -> Subproblems:
+def subproblems_of(
+    program: ModeProgram, allowed: Bool[Array, "lanes K G C"], has_node: Array, keeps_clear: Array
+) -> Subproblems:
     usable = jax.vmap(program.choices.vertices_in)(allowed)
     wanted = has_node & allowed.any(3).all((1, 2))
     is_alone = len(allowed) == 1 and program.is_quadratic
-    return Subproblems(usable, wanted, _posed(program.relaxation, usable[0], wanted[0]) if is_alone else None)
+    posed = _posed(program.relaxation, usable[0], wanted[0], keeps_clear[0]) if is_alone else None
+    return Subproblems(usable, wanted, keeps_clear, posed)
 
 
 @compiled
-def _solved_together(solver: Solver, program: QuadraticProgram, usable: Array, wanted: Array) -> Result:
-    return jax.vmap(lambda *node: solve_program(solver, *_posed(program, *node)))(usable, wanted)
+def _solved_together(solver: Solver, program: QuadraticProgram, nodes: Subproblems) -> Result:
+    solved = jax.vmap(lambda *node: solve_program(solver, *_posed(program, *node)))
+    return solved(nodes.usable, nodes.wanted, nodes.keeps_clear)
 
 
 def solve_nodes(solver: Solver, program: QuadraticProgram, nodes: Subproblems) -> Result:
     """The result of one that is `posed` has no axis of lanes."""
     if nodes.posed is not None:
         return solve_program(solver, *nodes.posed)
-    return _solved_together(solver, program, nodes.usable, nodes.wanted)
+    return _solved_together(solver, program, nodes)
 
 
 def relaxed_from(program: ModeProgram, usable: Usable, wanted: Array, result: Result) -> Relaxed:

@@ -20,7 +20,7 @@ from .branching import PseudoCosts, children_of
 from .incumbent import Candidate, Evaluate, Outcome, Proposal, best_of
 from .program import Allowed, ModeProgram
 from .propagation import propagated
-from .queue import PROBE, ROOT, Nodes, best_first, depth_first, pushed, refilled, sweeping
+from .queue import PROBE, RETRY, ROOT, Nodes, best_first, depth_first, pushed, refilled, sweeping
 from .rounding import Rounding, rounding_of
 from .settings import TREE
 from .subproblems import Relax, Relaxed, Subproblems, relaxed_from, subproblems_of
@@ -120,7 +120,7 @@ def _select(program: ModeProgram, tree: Tree) -> tuple[Tree, Subproblems]:
     allowed = jax.vmap(functools.partial(propagated, program.limits))(lanes.allowed)
     closed = jnp.minimum(tree.closed, jnp.minimum(pruned_in_queue, pruned_in_lanes))
     tree = tree._replace(queue=queue, lanes=lanes._replace(allowed=allowed), closed=closed)
-    return tree, subproblems_of(program, allowed, lanes.bound < jnp.inf)
+    return tree, subproblems_of(program, allowed, lanes.bound < jnp.inf, lanes.origin == RETRY)
 
 
 def _round(
@@ -150,7 +150,7 @@ def _successors(
     `nearest` holds the controls of the set that are nearest to the node's means.
     """
     cutoff, sweeps = tree.outcome.cutoff(tree.budget.gap), tree.budget.sweeps
-    bound = jnp.where(node.origin == PROBE, jnp.inf, jnp.maximum(node.bound, relaxed.bound))
+    bound = jnp.where(node.is_probe, jnp.inf, jnp.maximum(node.bound, relaxed.bound))
 
     # Reduced-cost fixing: a mode goes if its cheapest vertex takes the bound past the cutoff.
     rises = jnp.where(program.choices.members, relaxed.reduced_costs[..., None], jnp.inf).min(2)
@@ -167,6 +167,9 @@ def _successors(
 
     # The lane takes a probe, or else the heavier child unless it sweeps. What it does not take is queued.
     probes = branches & program.is_continuous & ((node.origin == ROOT) | ~children.are_needed)
+    # A leaf's own plan would have closed it, had that cost what the leaf does.
+    retries = ~children.exist & (bound < cutoff) & program.has_thresholds
+    probes |= retries
     dives = branches & ~sweeps & ~probes
     exists = jnp.stack([probes | dives, branches & ~dives, branches])
     is_probe, child = probes & (np.arange(3) == 0), np.array([0, 0, 1])
@@ -174,7 +177,7 @@ def _successors(
     nodes = Nodes(
         allowed=jnp.where(is_probe[:, None, None, None], probe[None], children.allowed[child]),
         bound=jnp.where(exists, bound, jnp.inf),
-        origin=jnp.where(is_probe, PROBE, children.origins[child]),
+        origin=jnp.where(is_probe, jnp.where(retries, RETRY, PROBE), children.origins[child]),
         moved=children.moved[child],
         age=(2 * tree.outcome.nodes - child).astype(bound.dtype),
         frontier=jnp.full(3, jnp.maximum(node.frontier, children.step)),

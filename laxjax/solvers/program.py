@@ -35,9 +35,13 @@ class Row(enum.Enum):
     """The kind of a row."""
 
     CONSTRAINT = "a hard constraint, which may be impossible to meet"
+    THRESHOLD = "a hard constraint, just beyond which a function jumps"
     DOMAIN = "it defines the range of a variable, and can always be met"
     EPIGRAPH = "it holds an epigraph variable"
     EARLIEST_END = "the lower bound on a free duration"
+
+
+HARD_ROWS = (Row.CONSTRAINT, Row.THRESHOLD)
 
 
 class ConeType(NamedTuple):
@@ -191,4 +195,4 @@ class QuadraticProgram(eqx.Module):
 
     @property
     def can_be_infeasible(self) -> bool:
-        return not self.elastic and any(Row.CONSTRAINT in block.kinds for block in self.blocks)
+        return not self.elastic and any(having(block.kinds, *HARD_ROWS).any() for block in self.blocks)

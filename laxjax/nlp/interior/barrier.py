@@ -19,7 +19,7 @@ from ...backend.lanes import choose, grand_total, largest, peak, total
 from ...solvers import cones
 from ...solvers.interior.complementarity import smooth_positive
 from ...solvers.interior.newton_step import Iterate, pair_count
-from ...solvers.program import NONNEGATIVE, ZERO, QuadraticProgram, Row, having
+from ...solvers.program import HARD_ROWS, NONNEGATIVE, ZERO, QuadraticProgram, Row, having
 from ...solvers.scales import Scales
 from ...solvers.termination.optimality import Residuals, excess_prices
 from ...solvers.termination.stopping import Errors
@@ -75,7 +75,7 @@ def elasticities(program: QuadraticProgram, barrier: Barrier) -> tuple[Array, ..
     """`δ`. A second-order cone does not yield."""
     found = []
     for block, unit, share in zip(program.blocks, barrier.rows, _shares(program), strict=True):
-        yields = having(block.kinds, Row.CONSTRAINT) & (not block.cone.is_second_order)
+        yields = having(block.kinds, *HARD_ROWS) & (not block.cone.is_second_order)
         found.append(jnp.where(yields[None, :, None] & barrier.restoring[None, None], unit**2 / share, 0))
     return tuple(found)
 

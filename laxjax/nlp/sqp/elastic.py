@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ...backend.patterns import Pattern
 from ...solvers import cones
 from ...solvers.program import (
+    HARD_ROWS,
     NONNEGATIVE,
     ZERO,
     Block,
@@ -30,7 +31,7 @@ def yielding(program: QuadraticProgram, sizes: tuple[Array, ...]) -> tuple[Array
         heads = np.arange(len(block.kinds)) % block.cone.size == 0
         # On the first step some rows are switched off, and their size says nothing.
         size = size[min(1, len(size) - 1) :].max(0, keepdims=True)
-        return jnp.where((having(block.kinds, Row.CONSTRAINT) & heads)[None], size, 0)
+        return jnp.where((having(block.kinds, *HARD_ROWS) & heads)[None], size, 0)
 
     return tuple(map(of, program.blocks, sizes))
 

@@ -103,12 +103,19 @@ def _margins(whole: Family, present: Family) -> Array:
     return jnp.minimum(margin, spans[1][..., 0, 1] / 2)
 
 
+class _Rows(NamedTuple):
+    #: They must not be negative, where they are on.
+    values: Array
+    is_on: Numbers
+    #: Whether a miss by any amount, however small, lies beyond the jump.
+    is_threshold: bool = False
+
+
 def _rows(
     whole: Family, own: Family, arguments: Array, value: Array, weights: Array | None
-) -> Iterator[tuple]:
-    """Values that must not be negative, each with where it is on."""
+) -> Iterator[_Rows]:
     if own.kind is Kind.MAXIMUM:
-        yield value[..., None] - arguments, own.down[..., None]
+        yield _Rows(value[..., None] - arguments, own.down[..., None])
     if own.is_epigraph:
         return
     assert own.spans is not None
@@ -117,18 +124,18 @@ def _rows(
     if own.kind is Kind.MAXIMUM:
         assert weights is not None
         room = (weights[..., None] * spans[..., :-1, :-1]).sum(-2)
-        yield arguments + room - value[..., None], own.up[..., None] & own.allowed
+        yield _Rows(arguments + room - value[..., None], own.up[..., None] & own.allowed)
     elif own.kind is Kind.POSITIVE:
         z, is_open = arguments[..., 0], own.allowed.all(-1)
-        yield highest * value - z, own.down & is_open
-        yield (
+        yield _Rows(highest * value - z, own.down & is_open, is_threshold=True)
+        yield _Rows(
             z - jnp.nan_to_num(_margins(whole, own), posinf=0) * value - lowest * (1 - value),
             own.up & is_open,
         )
     else:
         y, b = arguments[..., 0], arguments[..., 1]
-        yield jnp.stack([value - lowest * b, value - y + highest * (1 - b)], -1), own.down[..., None]
-        yield jnp.stack([highest * b - value, y - lowest * (1 - b) - value], -1), own.up[..., None]
+        yield _Rows(jnp.stack([value - lowest * b, value - y + highest * (1 - b)], -1), own.down[..., None])
+        yield _Rows(jnp.stack([highest * b - value, y - lowest * (1 - b) - value], -1), own.up[..., None])
 
 
 class LiftedKinks(Term):
@@ -212,11 +219,11 @@ class LiftedKinks(Term):
         for whole, own, *rest in zip(
             placed.site.families, placed.families, placed.values, placed.weights, strict=True
         ):
-            for values, is_on in _rows(whole, own, own.arguments_at(basis), *rest):  # type: ignore[arg-type]
+            for values, is_on, is_threshold in _rows(whole, own, own.arguments_at(basis), *rest):  # type: ignore[arg-type]
                 rows.add(
                     values.reshape(-1),
                     NONNEGATIVE,
-                    kind,
+                    Row.THRESHOLD if is_threshold else kind,
                     jnp.broadcast_to(is_on, values.shape).reshape(-1) & on,
                 )
 
