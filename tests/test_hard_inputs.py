@@ -378,6 +378,7 @@ def test_the_value_survives_a_large_offset_in_the_state(final_cost, x64, offset,
     [
         (1, lambda u, p: (p - u[1], u[1] + 3), -6),
         (1, lambda u, p: (u[1] + 1e-16, 5 - u[1]), -24),
+        (1, lambda u, p: (u[1] + 1e-16, 5 - u[0]), -np.inf),
         (0, lambda u, p: (p - u[1], u[1] - u[0]), -2),
     ],
 )

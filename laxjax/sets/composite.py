@@ -195,5 +195,6 @@ def factors(set: Set) -> tuple[Set, ...]:
         return tuple(factor for part in set.sets for factor in factors(part))
     if isinstance(set, Box) and set.dim > 1:
         # The constructor would check each of them again, on every eager call.
-        return tuple(jax.tree.map(lambda side, i=i: side[i : i + 1], set) for i in range(set.dim))
+        whole = set if type(set) is Box else Box(set.lower, set.upper, set.points)
+        return tuple(jax.tree.map(lambda side, i=i: side[i : i + 1], whole) for i in range(set.dim))
     return (set,)

@@ -42,6 +42,8 @@ _LEAST_LOCAL = 0.01
 _LOCAL_CURVATURE = 1e-3
 # However near a row is, a free variable can do this share of what the others do to the cost, and to a row.
 _LEAST_EFFECT = 0.01
+# The stopping rule may overlook a variable whose effect on the cost is under this share of the others'.
+_UNSEEN = 1e-9
 
 
 class Scales(NamedTuple):
@@ -159,6 +161,9 @@ def _needed(program: QuadraticProgram, effects: Array, running: Array) -> Array:
         most = jnp.maximum(most, jnp.where(least < jnp.inf, least, 0))
     matching_cost = jnp.where(curvature > 0, 0, ratio(spending[None], slope, 0))
     matching = jnp.maximum(matching_cost, jnp.where(matching_row < jnp.inf, matching_row, 0))
+    # If only its own bounds limit it, and all are so near, they say as little of its unit as bounds of zero.
+    is_unseen = (matching_row == jnp.inf) & (furthest > 0) & (furthest < _UNSEEN * matching_cost)
+    furthest = jnp.where(is_unseen, jnp.maximum(furthest, 1 / _LEAST_EFFECT), furthest)
     return jnp.maximum(most, _LEAST_EFFECT * jnp.minimum(matching, furthest))
 
 
