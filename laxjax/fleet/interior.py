@@ -32,6 +32,9 @@ _PROGRESS, _PATIENCE, _MOST_STEPS = 0.8, 20, 300
 _HUB_SHARE = 0.2
 # A step stops short of the boundary by the centring parameter, kept within these fractions of the way.
 _NEAREST, _FURTHEST = 1e-3, 0.05
+# A direction that allows only so short a step is all rounding error: one member's factors have broken down.
+# Proximal terms mend them. These are the first such term, and the factor by which each failure raises it.
+_SHORTEST, _FIRST_SHIFT, _SHIFT_GROWTH = 1e-8, 1e-8, 30
 
 
 class Optimum(NamedTuple):
@@ -60,6 +63,8 @@ class _State(NamedTuple):
     moves: Parties
     totals: Parties
     prices: Profile
+    #: Of every program's Hessian, in units of its own curvatures.
+    shift: Array
     progress: _Progress
 
 
@@ -72,15 +77,13 @@ def _errors(totals: Parties, prices: Profile, sizes: Array) -> Errors:
 
 
 @quickly_compiled
-def _judged(
-    before: _Progress, totals: Parties, prices: Profile, sizes: Array, tols: Array, length: Array
-) -> _Progress:
+def _judged(before: _Progress, totals: Parties, prices: Profile, sizes: Array, tols: Array) -> _Progress:
     """As for one program, it goes on past the tolerance for as long as each step still cuts the gap."""
     now, (tol, aim) = _errors(totals, prices, sizes), tols
     closer = now.gap < _PROGRESS * before.least_gap
     more_feasible = (now.primal < _PROGRESS * before.least_primal) & (now.primal > aim / 1e3)
     idle = jnp.where(closer | more_feasible, 0, before.idle + 1)
-    status = jnp.where((idle > _PATIENCE) | ~now.finite | (length == 0), Status.STALLED, RUNNING)
+    status = jnp.where((idle > _PATIENCE) | ~now.finite, Status.STALLED, RUNNING)
     status = jnp.where(before.steps >= _MOST_STEPS, Status.MAX_STEPS, status)
     is_solved = now.polished(aim) | (now.within(tol, idle > 1) & ((idle > 1) | (status != RUNNING)))
     status = jnp.where(is_solved, Status.SOLVED, status)
@@ -134,10 +137,18 @@ def _centring(totals: Parties, effects: Parties) -> tuple[Array, Array]:
 
 
 @quickly_compiled
-def _stepped(prices: Profile, change: Profile, effects: Parties, centring: Array) -> tuple[Array, Profile]:
+def _stepped(
+    prices: Profile, shift: Array, change: Profile, effects: Parties, centring: Array
+) -> tuple[Array, Profile, Array]:
+    """The length of the step, and the prices and the shift after it."""
     length = _length(effects, 1 - jnp.clip(centring, _NEAREST, _FURTHEST))
     is_finite = jnp.isfinite(length * sum(own.sums.products for own in effects) + change.sum())
-    return jnp.where(is_finite, length, 0), jnp.where(is_finite, prices + length * change, prices)
+    is_sound = is_finite & (length > _SHORTEST)
+    return (
+        jnp.where(is_sound, length, 0),
+        jnp.where(is_sound, prices + length * change, prices),
+        jnp.where(is_sound, shift, jnp.maximum(_SHIFT_GROWTH * shift, _FIRST_SHIFT)),
+    )
 
 
 class _Method(NamedTuple):
@@ -151,18 +162,23 @@ class _Method(NamedTuple):
     tols: Array
 
     def measured(
-        self, iterates: Parties, moves: Parties, length: Array, prices: Profile, before: _Progress
+        self,
+        iterates: Parties,
+        moves: Parties,
+        length: Array,
+        prices: Profile,
+        shift: Array,
+        before: _Progress,
     ) -> _State:
         def of(layout: object, *own: object) -> tuple:
-            return newton.linearised(layout, own, (length, prices))
+            return newton.linearised(layout, own, (length, prices, shift))
 
         changes = each(lambda move: move.change, moves)
         tiles, totals = map(
             Parties._make, zip(*each(of, self.layouts, self.constants, iterates, changes), strict=True)
         )
-        return _State(
-            tiles, moves, totals, prices, _judged(before, totals, prices, self.sizes, self.tols, length)
-        )
+        progress = _judged(before, totals, prices, self.sizes, self.tols)
+        return _State(tiles, moves, totals, prices, shift, progress)
 
     def direction(
         self, state: _State, factor: Array, earlier: Parties, gap: Array, corrects: bool
@@ -185,8 +201,9 @@ class _Method(NamedTuple):
         moves, effects, _ = self.direction(state, factor, state.moves, no_gap, corrects=False)
         centring, gap = _centring(state.totals, effects)
         moves, effects, change = self.direction(state, factor, moves, gap, corrects=True)
-        length, prices = _stepped(state.prices, change, effects, centring)
-        return self.measured(each(lambda own: own.at, state.tiles), moves, length, prices, state.progress)
+        length, prices, shift = _stepped(state.prices, state.shift, change, effects, centring)
+        iterates = each(lambda own: own.at, state.tiles)
+        return self.measured(iterates, moves, length, prices, shift, state.progress)
 
 
 def _opened(groups: Parties, posed: Parties, tol: float) -> tuple[_Method, _State]:
@@ -210,7 +227,9 @@ def _opened(groups: Parties, posed: Parties, tol: float) -> tuple[_Method, _Stat
     unknown, none = jnp.full_like(cost, jnp.inf), jnp.int32(0)
     progress = _Progress(Errors.unknown(cost), status.astype(jnp.int32), none - 1, unknown, unknown, none)
     prices = jnp.zeros(posed.hub.usage.offset.shape[2:])
-    return method, method.measured(iterates, moves, jnp.ones_like(cost), prices, progress)
+    return method, method.measured(
+        iterates, moves, jnp.ones_like(cost), prices, jnp.zeros_like(cost), progress
+    )
 
 
 def solve_programs(groups: Parties, posed: Parties, tol: float) -> Optimum:

@@ -138,15 +138,17 @@ def _charged(tile: Tile, prices: Profile) -> QuadraticProgram:
 
 
 @in_lanes
-def linearised(own: tuple[Tile, Iterate, Iterate], given: tuple[Array, Profile]) -> tuple[Linearised, Totals]:
+def linearised(
+    own: tuple[Tile, Iterate, Iterate], given: tuple[Array, Profile, Array]
+) -> tuple[Linearised, Totals]:
     """Goes some `length` along the change, measures the iterate at the new `prices`, and factorises there."""
-    (tile, at, change), (length, prices) = own, given
+    (tile, at, change), (length, prices, shift) = own, given
     at = jax.tree.map(lambda a, d: jnp.where(length > 0, a + length * d, a), at, change)
     program, scales, weights = _charged(tile, prices), tile.scales, at.point.weights
     residuals, errors = inspect(program, scales, at.point)
-    system = newton_step.factorise(program, scales, at, jnp.zeros_like(scales.cost), tile.is_member)[0]
+    system = newton_step.factorise(program, scales, at, jnp.full_like(scales.cost, shift), tile.is_member)[0]
 
-    proximity = float(jnp.finfo(weights.dtype).eps) ** newton_step.REGULARISATION_POWER
+    proximity = float(jnp.finfo(weights.dtype).eps) ** newton_step.REGULARISATION_POWER + shift
     curvature = at.excess / weights + proximity * scales.damping.weights + program.weight_curvature
     usage = tile.usage.offset + tile.usage.change(residuals.vectors[0], weights - program.reference_weights)
     measures = Measures(
