@@ -217,6 +217,30 @@ def test_cars_charge_at_zero_or_within_their_range():
     assert plan.cost <= 1.01 * plan.lower_bound
 
 
+def demand_charge(devices, knee, slope):
+    return devices.fleet(upper=np.inf, cost=lambda t, total: slope * jnp.maximum(total[0] - knee, 0))
+
+
+def test_a_demand_charge_is_solved_though_a_members_factors_break_down():
+    import cvxpy as cp
+
+    for seed, slope in [(1, 0.3), (2, 0.3), (3, 3.0)]:
+        cars = fleets.cars(100, 48, seed)
+        rates = cp.Variable(cars.most.shape, bounds=[0, cars.most])
+        charges, total = cars.x0s + cp.multiply(cars.gain[:, 0], cp.sum(rates, 1)), cp.sum(rates, 0)
+        cost = cars.price @ total + slope * cp.sum(cp.pos(total - 120))
+        optimum = cp.Problem(cp.Minimize(cost), [charges >= cars.target, charges <= 60]).solve(cp.HIGHS)
+        solution = demand_charge(cars, 120.0, slope).solve(**cars.arguments())
+        assert solution.ok and solution.value == pytest.approx(optimum, rel=1e-6)
+
+
+def test_prices_that_must_rise_together_prove_a_tight_bound():
+    devices = fleets.heat_pumps(100, 48, seed=1)
+    fleet = demand_charge(devices, 0.5 * devices.draw.sum(), 0.3)
+    plan = fleet.plan(**devices.arguments(), method=lj.Search(min_dwell=1.0))
+    assert plan.feasible and plan.lower_bound <= plan.cost <= 1.015 * plan.lower_bound
+
+
 HUNDRED = fleets.heat_pumps(100, STEPS)
 
 

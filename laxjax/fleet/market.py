@@ -95,6 +95,11 @@ class Market(NamedTuple):
             slopes = np.asarray(_next_slopes(self, total))
         return self._replace(multipliers=self.next_multipliers(total), slopes=slopes)
 
+    def stiffened(self, factor: float) -> "Market":
+        """With the penalty times `factor`. A heavier one bears more of the shared cost's bend."""
+        bend = (1 / self.cost_share - 1) / factor
+        return self._replace(penalty=factor * self.penalty, cost_share=np.asarray(1 / (1 + bend)))
+
     def for_pricing(self, total: np.ndarray, prices: np.ndarray, span: np.ndarray) -> "Market":
         """At these `prices`, with a shared cost that bends no more than the penalty does within `span`."""
         below, at, above = (self.cost_and_slopes(total + side * span[None])[1] for side in (-1, 0, 1))

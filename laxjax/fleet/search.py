@@ -29,19 +29,24 @@ from .solving import Task
 
 # Prices below are shares of `worth`, and were tuned on heat pumps and cars.
 # An epoch has so many rounds of pricing, at most so many of repair, and then some more if the gap is open.
-_EPOCHS, _PRICING_ROUNDS, _REPAIR_ROUNDS, _FURTHER_ROUNDS = 3, 7, 12, 4
+_PRICING_ROUNDS, _REPAIR_ROUNDS, _FURTHER_ROUNDS = 7, 12, 4
+# The epochs without a plan or a bound, and in all. Two in a row that leave this share of the gap are in vain.
+_BLIND_EPOCHS, _MOST_EPOCHS, _STAGNANT = 3, 12, 0.95
 # In a fleet of this size the offers are so varied that fewer rounds do.
 _LARGE, _LARGE_PRICING_ROUNDS = 500, 5
 # The turns that each member gets in a round; and in the last one, if time runs out.
 _SWEEPS, _LAST_SWEEPS = 4, 24
 # The price moves by this much if every member passes a limit by its whole range.
 _PENALTY = 0.15
+# Its factor in the first epochs. Prices that must rise together creep under a light penalty, as the total
+# hardly answers them. Under a heavy one they are too noisy to prove much.
+_STIFFENING = (1, 9, 9, 3, 1)
 # The bend of the shared cost is measured over this share of the total's range.
 _SPAN = 0.05
 # Repair charges at least this share of the shared cost as it is. At a kink, all would stop every exchange.
 _REPAIR_SHARE = 0.5
-# The weight of each sweep in the running mean of the prices.
-_AVERAGING = 0.16
+# The weight of each sweep in the running mean of the prices: in the first epoch, and later.
+_FIRST_AVERAGING, _AVERAGING = 0.16, 0.08
 # The noise in the prices: at first, its decay in each round, and at least.
 _FIRST_NOISE, _NOISE_DECAY, _LEAST_NOISE = 0.015, 0.8, 0.005
 # Fines: the first, the highest, and one that no saving outweighs.
@@ -91,6 +96,15 @@ class Candidate(NamedTuple):
 def _figures(_: Member, offer: Offer, __: None) -> tuple[Array, ...]:
     is_planless = jnp.isinf(offer.cost)
     return is_planless, offer.usage, jnp.abs(offer.usage), jnp.where(is_planless, 0, offer.cost)
+
+
+def _is_promising(gaps: list[float]) -> bool:
+    """Whether to run another epoch, given the gap after each so far."""
+    if len(gaps) < _BLIND_EPOCHS:
+        return True
+    if not np.isfinite(gaps[-1]) or len(gaps) >= _MOST_EPOCHS:
+        return False
+    return len(gaps) < len(_STIFFENING) or gaps[-1] < _STAGNANT * gaps[-3]
 
 
 class Search:
@@ -162,15 +176,15 @@ class Search:
     def sweep(self, market: Market) -> None:
         self.choices, self.usage = selection.swept(self.members, self.pool, self.choices, market, self.usage)
 
-    def pricing_round(self) -> None:
+    def pricing_round(self, averaging: float) -> None:
         # With a single offer each, the members cannot answer a price.
         is_first = self.rounds == 0
         self.invite_offers(self.pricing, self.rounds < (1 if self.opening.usage is None else 2))
         for _ in range(0 if is_first else _SWEEPS):
             self.sweep(self.pricing)
             self.pricing = market = self.pricing.updated(self.usage)
-            self.prices = self.prices + _AVERAGING * (market.prices - self.prices)
-            self.multipliers = self.multipliers + _AVERAGING * (market.multipliers - self.multipliers)
+            self.prices = self.prices + averaging * (market.prices - self.prices)
+            self.multipliers = self.multipliers + averaging * (market.multipliers - self.multipliers)
 
     def with_fines(self) -> Market:
         fines = _FINED_SHARE * self.multipliers + _FIRST_FINE * self.worth
@@ -241,11 +255,14 @@ class Search:
             return
         if self.is_within(min(gap, OPTIMAL)):
             return
-        for epoch in range(_EPOCHS):
+        gaps: list[float] = []
+        while _is_promising(gaps):
+            if 0 < (epoch := len(gaps)) < len(_STIFFENING):
+                self.pricing = self.pricing.stiffened(_STIFFENING[epoch] / _STIFFENING[epoch - 1])
             for _ in range(_PRICING_ROUNDS if self.members.count < _LARGE else _LARGE_PRICING_ROUNDS):
                 if self.rounds:
                     yield
-                self.pricing_round()
+                self.pricing_round(_AVERAGING if epoch else _FIRST_AVERAGING)
             self.polish()
             market = self.repaired(self.with_fines(), _SWEEPS)
             if self.incumbent.planless:
@@ -259,6 +276,7 @@ class Search:
             yield from self.repair_rounds(market, _FURTHER_ROUNDS, lambda: self.is_within(gap))
             if self.is_within(gap):
                 return
+            gaps.append(self.incumbent.cost - self.bound if self.incumbent.is_feasible else np.inf)
 
     def cut_short(self) -> None:
         """Makes the most of the offers so far."""
