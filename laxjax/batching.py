@@ -113,11 +113,16 @@ def as_rows(problem: Problem, x0s: Any) -> Numbers:
 
 
 def check_rows(tree: Any, count: int, name: str) -> None:
-    for shape in map(np.shape, jax.tree.leaves(tree)):
+    for path, leaf in jax.tree.leaves_with_path(tree):
         require(
-            shape[:1] == (count,),
-            f"`{name}` holds an array of shape {shape}. It needs a leading axis of {count}.",
+            np.shape(leaf)[:1] == (count,),
+            f"`{name}` holds an array of shape {np.shape(leaf)}{_located(name, path)}. "
+            f"It needs a leading axis of {count}.",
         )
+
+
+def _located(name: str, path: tuple) -> str:
+    return f", at `{name}{jax.tree_util.keystr(path)}`" if path else ""
 
 
 def _kept(keep: Iterable[str] | None) -> tuple[str, ...]:
@@ -150,9 +155,10 @@ def split_params(params: Any, batched: Any) -> tuple[Any, Any]:
         spec = jax.tree.map(lambda flag: eqx.is_array if flag else False, batched)
         return eqx.partition(params, spec)
     except ValueError as error:
-        raise ValueError(
-            "`batched_params` must be True, False, or booleans in the shape of `params`."
-        ) from error
+        message = "`batched_params` must be True, False, or booleans in the shape of `params`."
+        if isinstance(params, dict) and isinstance(batched, dict) and params.keys() != batched.keys():
+            message += f" Only one of the two has the keys {sorted(params.keys() ^ batched.keys())}."
+        raise ValueError(message) from error
 
 
 def _is_key(a: Any) -> bool:

@@ -49,7 +49,8 @@ def check_lengths(params: Any, steps: int) -> None:
         require(
             shape[:1] in ((steps,), (steps + 1,)),
             f"`{name}` is a PerStep of shape {shape}, and `times` has {steps} steps. Give it {steps} rows, "
-            f"or {steps + 1} for the nodes. Only a Controller slides along a longer one.",
+            f"or {steps + 1} for the nodes. Only a Controller slides along a longer one. "
+            "If each instance has a series of its own, mark it in `batched_params`.",
         )
 
 
