@@ -130,7 +130,16 @@ def test_a_limit_that_cannot_be_met_names_its_step():
     assert "2 below `lower` on step 4, at t = 8" in solution.message
 
     plan = PUMPS.fleet(lower=lower, upper=np.inf).plan(**PUMPS.arguments())
-    assert not plan.feasible and plan.lower_bound == np.inf and plan.message == solution.message
+    assert not plan.feasible and plan.lower_bound == np.inf and plan.message.startswith(solution.message)
+
+
+def test_the_nearest_plans_are_sought_under_a_limit_that_cannot_be_met():
+    devices = PUMPS._replace(upper=0.3 * PUMPS.draw.sum())
+    least_miss = solve(devices).excess.sum()
+    plan = devices.fleet().plan(**devices.arguments())
+    _, total, own_miss = devices.simulated(plan.members.controls)
+    assert not plan.feasible and own_miss < 1e-5 and "The total of these plans is" in plan.message
+    assert least_miss <= np.maximum(total - devices.upper, 0).sum() <= 1.5 * least_miss
 
 
 @pytest.mark.parametrize(
@@ -172,6 +181,10 @@ def test_what_plan_refuses():
         fleet.plan(**arguments, method=lj.Split())
     with pytest.raises(ValueError, match="leading axis of 3"):
         fleet.plan(**arguments | {"x0s": PUMPS.x0s[:3]})
+    with pytest.raises(ValueError, match=r"at `params\['price'\]"):
+        fleet.plan(**arguments | {"batched_params": True})
+    with pytest.raises(ValueError, match=r"the keys \['decay', 'draw'"):
+        fleet.plan(**arguments | {"batched_params": {"price": False}})
     with pytest.raises(ValueError, match="cannot run under"):
         jax.jit(lambda x0s: fleet.plan(**arguments | {"x0s": x0s}))(PUMPS.x0s)
 
@@ -185,6 +198,14 @@ def test_no_bound_is_above_the_optimum_of_highs(seed):
     optimum = fleets.planned_by_highs(devices)[0]
     assert fleets.relaxed_by_highs(devices) * 1.01 < plan.lower_bound <= optimum * (1 + 1e-9)
     assert optimum * (1 - 1e-9) <= plan.cost <= 1.05 * optimum
+
+
+def test_members_that_share_nothing_are_proved_optimal():
+    devices = PUMPS._replace(upper=1.01 * PUMPS.draw.sum())
+    plan = devices.fleet().plan(**devices.arguments(), gap=0)
+    check_plan(devices, plan)
+    assert plan.cost == pytest.approx(fleets.planned_by_highs(devices)[0], rel=1e-9)
+    assert plan.lower_bound == pytest.approx(float(plan.cost), rel=1e-4)
 
 
 def test_identical_members_take_turns():

@@ -20,11 +20,12 @@ from .sharding import memberwise
 from .solving import Task, alone
 from .tables import Table
 
-# The cells of a table that guides, by the number of states.
-_GUIDING_CELLS = {1: 128, 2: 1024}
-# A first proof has about so many cells in all, and each later one four times as many. A small fleet needs
-# the finer tables, as its plans lose more to the size of a member. The others bound the cells of one member.
-_PROVING_CELLS, _FEWEST_CELLS, _MOST_CELLS = 2**19, 512, 4096
+# A table that guides: its cells, by the number of states, and its paths.
+_GUIDING_CELLS, _GUIDING_PATHS = {1: 128, 2: 1024}, 6
+# A table that proves. A small fleet gets the finer one at once, as its plans lose more to a member's size.
+_PROVING_CELLS, _PROVING_PATHS, _SMALL_FLEET = 512, 8, 500
+# A finer table has this many times the cells and the paths.
+_FINER = 4
 
 
 @memberwise
@@ -37,6 +38,10 @@ def _lacks_plan(_: Member, own: tuple[Offer, Array], __: None) -> Array:
     return jnp.isinf(own[0].cost) & own[1]
 
 
+def _finer(table: Table) -> Table:
+    return Table(_FINER * table.cells, table.locks, _FINER * table.paths)
+
+
 class Bidders(NamedTuple):
     task: Task
     method: Limited
@@ -45,6 +50,8 @@ class Bidders(NamedTuple):
     guide: Table | None
     has_proving_table: bool
     has_bounding_method: bool
+    #: Whether the tables are the finer ones.
+    are_thorough: bool = False
 
     @staticmethod
     def of(task: Task, method: Limited, evaluators: Evaluator, is_convex: bool) -> "Bidders":
@@ -57,7 +64,7 @@ class Bidders(NamedTuple):
         locks = min(max(method.limits.steps_held(stage.model.times)), MOST_LOCKS)
         restriction = restriction_of(stage, method.limits, may_branch=True)
         is_exact = restriction is not None and restriction.branches and suits_paths(restriction)
-        guide = Table(_GUIDING_CELLS[n], locks)
+        guide = Table(_GUIDING_CELLS[n], locks, _GUIDING_PATHS)
         return Bidders(task, method, evaluators, guide, is_convex and is_exact and n == 1, bounds)
 
     @property
@@ -72,23 +79,27 @@ class Bidders(NamedTuple):
         """At each member's own prices. The method steps in where the table has never found a plan."""
         if self.guide is None:
             return self.by_method(prices, self.members.is_member)
-        found = tables.guided(self.members, (self.evaluators, prices), self.guide)
+        guide = _finer(self.guide) if self.are_thorough else self.guide
+        found = tables.guided(self.members, (self.evaluators, prices), guide)
         is_lacking = _lacks_plan(self.members, (found, is_planless))
         if self.members.total(is_lacking) == 0:
             return found
         return _where(self.members, (is_lacking, self.by_method(prices, is_lacking), found))
 
-    def bounds(self, prices: np.ndarray, attempt: int) -> Array | None:
-        """For each member, on its cost at these common prices. None if there is no way to prove any."""
+    def proved(self, prices: np.ndarray) -> tuple[Array, Offer] | None:
+        """A bound on each member's cost at these common prices, and its offer. None if there is no proof."""
         if self.guide is not None and self.has_proving_table:
-            affordable = max(_PROVING_CELLS // self.members.count, _FEWEST_CELLS)
-            cells = min(2 ** (affordable.bit_length() - 1) * 4**attempt, _MOST_CELLS)
-            return tables.proved(self.members, self.evaluators, (prices, Table(cells, self.guide.locks)))
+            table = Table(_PROVING_CELLS, self.guide.locks, _PROVING_PATHS)
+            is_finer = self.are_thorough or self.members.count < _SMALL_FLEET
+            return tables.proved(
+                self.members, self.evaluators, (prices, _finer(table) if is_finer else table)
+            )
         if not self.has_bounding_method:
             return None
         is_member = self.members.is_member
         priced = self.members.priced(np.broadcast_to(prices, (*is_member.shape, *prices.shape)))
-        return offers.by_method(priced, is_member, self.method)[2]
+        controls, starts, bounds = offers.by_method(priced, is_member, self.method)
+        return bounds, offers.simulated(self.members, (self.evaluators, controls, starts))
 
     def hub_bound(self, prices: np.ndarray, has_cost: bool) -> float:
         """The least of `cost(total) - prices total` within the limits."""

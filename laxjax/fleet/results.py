@@ -139,6 +139,9 @@ class FleetPlan(eqx.Module):
     @property
     def message(self) -> str:
         """What the plans miss, or how near they are to optimal."""
+        if self.failure and np.all(self.members.feasible) and np.any(self.excess):
+            worst = _worst_excess(np.asarray(self.excess), np.asarray(self.members.times[0]))
+            return f"{self.failure}\nThat is if controls may be mixed. The total of these plans is {worst}"
         if self.failure:
             return self.failure
         lines = []

@@ -166,12 +166,13 @@ class Search:
         with double_precision():
             prices = selection.quoted(members, (held, self.reach, members.layout.places), quote)
         is_planless = selection.is_planless(members, self.pool, self.rounds >= _TABLE_TRIES)
-        offered = self.bidders.offered(prices, is_planless)
-        self.pool = selection.with_offer(
-            members, (self.pool, self.choices, offered), self.prices.astype(self.dtype)
-        )
-        self.usage = self.total(self.chosen(self.choices).usage)
+        self.add_to_pool(self.bidders.offered(prices, is_planless))
         self.rounds += 1
+
+    def add_to_pool(self, offered: Offer) -> None:
+        own = (self.pool, self.choices, offered)
+        self.pool = selection.with_offer(self.members, own, self.prices.astype(self.dtype))
+        self.usage = self.total(self.chosen(self.choices).usage)
 
     def sweep(self, market: Market) -> None:
         self.choices, self.usage = selection.swept(self.members, self.pool, self.choices, market, self.usage)
@@ -220,15 +221,17 @@ class Search:
         if self.polishes:
             self.consider(best_in_modes(self.task, self.bidders.evaluators, self.chosen(self.choices)))
 
-    def prove(self, epoch: int) -> None:
+    def prove(self) -> None:
         """Weak duality: at any prices, the members' least priced costs and the hub's add up to a bound."""
         prices = self.prices.astype(self.dtype)
         if not self.has_cost:
             # The least price against a limit that is not there would prove nothing.
             lower, upper = np.where(np.isfinite(self.market.limits), np.inf, 0).astype(self.dtype)
             prices = prices.clip(-lower, upper)
-        if (bounds := self.bidders.bounds(prices, epoch)) is None:
+        if (proved := self.bidders.proved(prices)) is None:
             return
+        bounds, offered = proved
+        self.add_to_pool(offered)
         bound = float(self.total(bounds))
         bound += 0 if bound == np.inf else self.bidders.hub_bound(prices, self.has_cost)
         if bound > self.bound:
@@ -252,7 +255,9 @@ class Search:
         if self.opening.failure:
             self.invite_offers(self.market, at_common_prices=True)
             self.consider(self.chosen(self.choices))
-            return
+            # If only the limits are at fault, the search looks for the plans that come nearest.
+            if self.incumbent.planless or self.bound < np.inf:
+                return
         if self.is_within(min(gap, OPTIMAL)):
             return
         gaps: list[float] = []
@@ -266,16 +271,19 @@ class Search:
             self.polish()
             market = self.repaired(self.with_fines(), _SWEEPS)
             if self.incumbent.planless:
-                self.prove(epoch)
+                self.prove()
                 return
 
             market = yield from self.repair_rounds(market, _REPAIR_ROUNDS, lambda: self.incumbent.is_feasible)
+            if self.opening.failure:
+                return
             if not self.is_within(gap):
                 yield
-                self.prove(epoch)
+                self.prove()
             yield from self.repair_rounds(market, _FURTHER_ROUNDS, lambda: self.is_within(gap))
             if self.is_within(gap):
                 return
+            self.bidders = self.bidders._replace(are_thorough=True)
             gaps.append(self.incumbent.cost - self.bound if self.incumbent.is_feasible else np.inf)
 
     def cut_short(self) -> None:

@@ -16,7 +16,7 @@ from ..backend.fusion import stored
 from ..relaxation.stage import Stage
 from ..sets.modes import mode_count
 from ..simulation.allowances import allowed_share
-from ..synthesis.dynamic_programming.labels import MOST_MODES, first_bound, follow_paths
+from ..synthesis.dynamic_programming.labels import MOST_MODES, follow_paths
 from ..synthesis.dynamic_programming.steps import Figures, Steps
 from ..synthesis.dynamic_programming.value_table import Grid, value_table
 from ..synthesis.evaluator import Evaluator
@@ -28,8 +28,6 @@ from .sharding import memberwise
 _LEVELS = 4
 # A proof evaluates the model at the ends of segments of this many cells.
 _SEGMENT = 16
-# The paths that are kept on each step.
-_PATHS = 6
 
 
 class Table(eqx.Module):
@@ -37,6 +35,8 @@ class Table(eqx.Module):
 
     cells: int = eqx.field(static=True)
     locks: int = eqx.field(static=True)
+    #: Those that are kept on each step.
+    paths: int = eqx.field(static=True)
 
 
 def suits_table(stage: Stage, evaluator: Evaluator) -> bool:
@@ -156,16 +156,17 @@ def guided(member: Member, own: tuple[Evaluator, Profile], table: Table) -> Offe
     values = value_table(
         steps, table.locks, table.cells, functools.partial(_from_centres, mixture.cost_scale + bill)
     )
-    rows = follow_paths(steps, values, jnp.array(jnp.inf, prices.dtype), _PATHS * len(steps.modes))[0]
+    rows = follow_paths(steps, values, jnp.array(jnp.inf, prices.dtype), table.paths * len(steps.modes))[0]
     return offer_of(member, evaluator, steps.controls[rows], mixture.x0)
 
 
 @functools.partial(memberwise, one_by_one=True)
-def proved(member: Member, evaluator: Evaluator, given: tuple[Profile, Table]) -> Array:
-    """A bound on the priced cost of any plan, for one state and discrete controls."""
-    prices, table = given
+def proved(member: Member, evaluator: Evaluator, given: tuple[Profile, Table]) -> tuple[Array, Offer]:
+    """A bound on the priced cost of any plan, and the best plan seen, for one state and discrete controls."""
+    (prices, table), mixture = given, evaluator.mixture
     steps = _PricedSteps(member, evaluator, prices)
-    return (
-        first_bound(steps, value_table(steps, table.locks, table.cells, _from_tangents))
-        - evaluator.mixture.resolution
+    values = value_table(steps, table.locks, table.cells, _from_tangents)
+    rows, bound = follow_paths(
+        steps, values, jnp.array(jnp.inf, prices.dtype), table.paths * len(steps.modes)
     )
+    return bound - mixture.resolution, offer_of(member, evaluator, steps.controls[rows], mixture.x0)

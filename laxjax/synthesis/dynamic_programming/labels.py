@@ -97,14 +97,6 @@ def _root(steps: Steps) -> _Label:
     return _Label(x0, steps.arrival(jnp.int32(0), x0)[0], steps.limits.first, jnp.int32(0))
 
 
-def first_bound(steps: Steps, table: ValueTable) -> Array:
-    """What the table proves of all paths, before any is followed."""
-    k, modes = jnp.int32(0), jnp.arange(len(steps.modes), dtype=jnp.int32)
-    first = table._replace(layers=jax.tree.map(lambda a: a[0], table.layers))
-    bounds = jax.vmap(lambda *own: _child(steps, first, k, _root(steps), *own)[1])
-    return bounds(modes, steps.change_costs(k)[0]).min()
-
-
 def _undominated(costs: Array, keys: list[Array]) -> Array:
     """Labels meet by a projection of their keys. Two that share it by chance both stay."""
     slopes, places = np.random.default_rng(0).normal(size=len(keys)).tolist(), np.arange(len(costs))
