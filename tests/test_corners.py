@@ -157,3 +157,28 @@ def test_a_solve_that_fails_names_the_function_with_the_kink():
     with pytest.warns(RuntimeWarning, match="kink or a jump in `running_cost`"):
         solution = lj.solve(pendulum(cost=lambda x, p: jnp.abs(x[0])), [1.5, 0], solver=lj.ADMM(max_steps=5))
     assert "`running_cost`" in solution.message and "`dynamics`" not in solution.message
+
+
+def train(controls, force, traction):
+    """It crosses a hill with the least work."""
+
+    def dynamics(t, x, u, p):
+        slope = jnp.interp(x[0], jnp.array([0.0, 1, 2]), jnp.array([0.0, 0.1, 0]))
+        return jnp.array([x[1], force(u) - 0.05 * x[1] ** 2 - slope])
+
+    return lj.Problem(
+        dynamics=dynamics,
+        controls=controls,
+        running_cost=lambda t, x, u, p: traction(u) * x[1],
+        constraints=lj.Constraint(lambda t, x, p: x[1], lj.Box(0, np.inf)),
+        terminal_constraints=lj.Constraint(lambda t, x, p: x, lj.Box([2, 0], [2, 0])),
+        times=np.linspace(0, 5, 21),
+    )
+
+
+def test_a_control_that_is_cut_into_pieces_beside_a_table_of_the_state():
+    kinked = train(lj.Box(-1, 1), lambda u: u[0], lambda u: jnp.maximum(u[0], 0))
+    split = train(lj.Box([0, 0], [1, 1]), lambda u: u[0] - u[1], lambda u: u[0])
+    solution, reference = lj.solve(kinked, np.zeros(2)), lj.solve(split, np.zeros(2))
+    assert solution.ok and reference.ok
+    np.testing.assert_allclose(solution.value, reference.value, rtol=1e-5)
