@@ -13,6 +13,7 @@ synthesis_limits synthesis_sets trusted_derivatives unattended units user_functi
 SLOW = (
     *(f"test_{name}.py" for name in _FILES.split()),
     "test_corners.py::test_a_solve",
+    "test_a_control_that_is_cut_into_pieces_beside",
     "test_a_stack_of_masses",
     "test_a_rate_limit_or_the_target_is_named",
     "test_every_number_in_both_modes",
