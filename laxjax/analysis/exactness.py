@@ -74,7 +74,7 @@ def _may_bend_down(model: Model, structure: Structure) -> bool:
 
 def has_curved_motion(model: Model, n: int) -> bool:
     """Whether the dynamics are nonlinear in the state, apart from their kinks."""
-    in_state = varying(n, model.controls.dim, x=True)
+    in_state = varying(n, model.stated.controls.dim, x=True)
     motion = analyse(model.dynamics, in_state)
     return motion.degree > 1 and (motion.smooth or is_curved_between_kinks(model.dynamics, in_state))
 

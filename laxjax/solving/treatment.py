@@ -69,9 +69,7 @@ def warn_of_kinks(stage: Stage) -> None:
     structure, controls = stage.structure, stage.structure.controls
     curved = controls.indices(controls.having(Role.CURVED))
     # Then the solve would be local even if every kink stayed exact.
-    if structure.has_corners and (
-        structure.free_time or has_curved_motion(stage.model.stated, len(stage.x0))
-    ):
+    if structure.has_corners and (structure.free_time or has_curved_motion(stage.model, len(stage.x0))):
         return
     if not structure.smooth and (names := _kinked_in(stage, True, curved[:0])):
         warnings.warn(
