@@ -3,6 +3,7 @@
 import collections
 import io
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -34,10 +35,16 @@ print(len(traced), float(plan.cost).hex(), plan.controls.tobytes().hex())
 """
 
 
-def start(place):
+HOST = """
+import sys, jax
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+"""
+
+
+def start(place, program=PROGRAM, arguments=()):
     environment = os.environ | {"LAXJAX_CACHE": str(place), "XLA_FLAGS": ""}
     return subprocess.Popen(
-        [sys.executable, "-c", PROGRAM],
+        [sys.executable, "-c", program, *arguments],
         env=environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -51,6 +58,27 @@ def finish(process):
     assert (process.returncode, errors) == (0, "")
     count, *result = output.split()
     return int(count), result
+
+
+def on_two_hosts(place):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    hosts = [start(place, HOST + PROGRAM, [address, rank]) for rank in "01"]
+    try:
+        outputs = [host.communicate(timeout=400) for host in hosts]
+    finally:
+        for host in hosts:
+            host.kill()
+    assert [host.returncode for host in hosts] == [0, 0], outputs
+    # The last line, since the hosts may report their connections.
+    return [output.splitlines()[-1].split() for output, _ in outputs]
+
+
+def test_hosts_that_share_a_folder_each_load_for_their_own_device(tmp_path):
+    (count, *result), (_, *twin) = on_two_hosts(tmp_path)
+    assert int(count) > 0 and twin == result
+    assert on_two_hosts(tmp_path) == [["0", *result]] * 2
 
 
 def test_two_processes_at_once_and_a_third_that_traces_nothing(tmp_path):

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from . import entries
-from .entries import Executable
+from .entries import Executable, own_device
 from .waiting import off_the_clock, waiting_for
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -45,11 +45,11 @@ def _loaded() -> _Loaded:
 
 
 def _signature(leaves: Sequence[Any]) -> tuple | None:
-    """The types of the arguments. None unless they are plain numbers, or arrays on the first CPU."""
+    """The types of the arguments. None unless they are plain numbers, or arrays on this host's first CPU."""
     types = []
     for leaf in leaves:
         if type(leaf) is _array_type():
-            if leaf.committed and leaf.sharding != jax.sharding.SingleDeviceSharding(jax.devices()[0]):
+            if leaf.committed and leaf.sharding != jax.sharding.SingleDeviceSharding(own_device()):
                 return None
             # A search makes thousands of calls, and `jax.typeof` would take half of its time.
             own = leaf.aval

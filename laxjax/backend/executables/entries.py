@@ -48,11 +48,18 @@ def _processor() -> str:
     return platform.machine() + "".join(line for line in first.splitlines() if line.startswith(fields))
 
 
+def own_device() -> Any:
+    """Where an eager call runs. On several hosts, `jax.devices()[0]` belongs to the first host alone."""
+    return jax.local_devices()[0]
+
+
 def _environment() -> list[Any]:
     versions = [sys.version, *(module.__version__ for module in (jax, jaxlib, equinox, np))]
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
     variables = [*_VARIABLES_ON_IMPORT, *map(os.environ.get, _VARIABLES)]
-    return [_SOURCE, versions, _processor(), jax.device_count(), variables, repr(settings)]
+    # An executable names the device that it was compiled for.
+    devices = [jax.device_count(), own_device().id]
+    return [_SOURCE, versions, _processor(), devices, variables, repr(settings)]
 
 
 @functools.cache
@@ -110,7 +117,7 @@ class Entry(NamedTuple):
             if b"lapack_" in code:
                 _link_lapack()
             run = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.devices()[:1]
+                code, inputs, outputs, execution_devices=[own_device()]
             )
         except Exception:
             # Whatever keeps it from loading, compiling again mends.
