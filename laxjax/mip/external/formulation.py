@@ -14,7 +14,7 @@ from ...solvers.status import RUNNING, Status
 from ..incumbent import Proposal
 from ..limits import Limits
 from ..program import Choices, ModeProgram
-from .curves import Curve, convex_curves, into_cells, merged_members
+from .curves import Curve, convex_curves, into_cells
 from .sparse import Affine, Builder, SparseProgram
 from .switching import limit_switching
 from .weights import Weights, weights_of
@@ -38,13 +38,16 @@ class Formulation(NamedTuple):
     inputs: np.ndarray
     final: np.ndarray
     weights: Weights
-    curves: Sequence[Curve] = ()
+    curves: Sequence[Curve]
+
+    def _weights_at(self, z: np.ndarray, relaxation: QuadraticProgram) -> np.ndarray:
+        weights, own = np.zeros(relaxation.reference_weights.shape), self.weights
+        np.add.at(weights, (own.steps, own.groups, own.vertices), own.values.at(z))
+        return weights
 
     def point_at(self, z: np.ndarray, relaxation: QuadraticProgram) -> Point:
         """With no multipliers."""
-        weights = np.zeros(relaxation.reference_weights.shape)
-        own = self.weights
-        np.add.at(weights, (own.steps, own.groups, own.vertices), np.maximum(own.values.at(z), 0))
+        weights = np.maximum(self._weights_at(z, relaxation), 0)
         weights /= np.maximum(weights.sum(2, keepdims=True), np.finfo(float).tiny)
         multipliers = tuple(np.zeros(block.offset.shape) for block in relaxation.blocks)
         arrays: Any = (z[self.states], z[self.inputs], z[self.final], weights, np.zeros(self.states.shape))
@@ -55,7 +58,7 @@ class Formulation(NamedTuple):
         shares, own = np.zeros((steps, groups, count)), self.weights
         np.add.at(shares, (own.steps, own.groups, own.modes), own.values.at(z))
         point, sequence = self.point_at(z, program.relaxation), shares.argmax(2).astype(np.int32)
-        weights = np.array(point.weights)
+        weights = self._weights_at(z, program.relaxation)
         into_cells(self.curves, weights, sequence)
         controls = np.einsum("kgi,kgim->km", weights, program.choices.vertices) + program.decoder.inputs_of(
             point
@@ -146,10 +149,15 @@ def _cost(relaxation: QuadraticProgram, vectors: Affine, weights: Weights) -> tu
 
 
 def _formulated(
-    relaxation: QuadraticProgram, members: np.ndarray, limits: Limits | None, sizes: Sizes, names: Names
+    relaxation: QuadraticProgram,
+    members: np.ndarray,
+    curves: Sequence[Curve],
+    limits: Limits | None,
+    sizes: Sizes,
+    names: Names,
 ) -> Formulation:
     builder = Builder()
-    weights = weights_of(builder, members, _labels(names.simplices, "simplex", members.shape[1])[0])
+    weights = weights_of(builder, members, curves, _labels(names.simplices, "simplex", members.shape[1])[0])
     if limits is not None:
         limit_switching(builder, limits, weights)
     (count, n, size), rank = relaxation.transition.shape, relaxation.moment_size
@@ -180,7 +188,7 @@ def _formulated(
         units[columns] = reach.reshape(columns.shape).max(1, keepdims=True)
     cost, hessian = _cost(relaxation, Affine.joined([running, terminal]), weights)
     sparse = builder.program(cost, hessian, np.where((units > 0) & np.isfinite(units), units, 1))
-    return Formulation(sparse, states, inputs, final, weights)
+    return Formulation(sparse, states, inputs, final, weights, curves)
 
 
 def status_before_solve(relaxation: QuadraticProgram, start: Start) -> int:
@@ -191,13 +199,10 @@ def status_before_solve(relaxation: QuadraticProgram, start: Start) -> int:
 
 def formulate_relaxation(relaxation: QuadraticProgram, sizes: Sizes) -> Formulation:
     one_mode = np.ones((*relaxation.reference_weights.shape, 1), bool)
-    return _formulated(relaxation, one_mode, None, sizes, Names())
+    return _formulated(relaxation, one_mode, (), None, sizes, Names())
 
 
 def formulate(program: ModeProgram, sizes: Sizes, names: Names | None = None) -> Formulation:
     members = _without_repeated_cells(_distinct_members(program.choices), program)
     curves = convex_curves(program.relaxation, members, np.asarray(program.limits.stated))
-    found = _formulated(
-        program.relaxation, merged_members(members, curves), program.limits, sizes, names or Names()
-    )
-    return found._replace(curves=curves)
+    return _formulated(program.relaxation, members, curves, program.limits, sizes, names or Names())

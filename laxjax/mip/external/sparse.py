@@ -48,17 +48,22 @@ class Affine(NamedTuple):
         return Affine(self.matrix[chosen], self.offset[chosen])
 
     def minus(self, other: "Affine") -> "Affine":
-        count = len(self.offset)
-        return Affine.joined([self, other]).mapped(sp.hstack([sp.eye_array(count), -sp.eye_array(count)]))
+        width = max(self.matrix.shape[1], other.matrix.shape[1])
+        first, second = self.widened(width).matrix, other.widened(width).matrix
+        terms = Affine(abs(first) + abs(second), np.abs(self.offset) + np.abs(other.offset))
+        return Affine(first - second, self.offset - other.offset)._cancelled(terms)
 
     def mapped(self, left: Any, offset: Any = 0.0) -> "Affine":
-        """`left @ self + offset`, where what cancels is exactly zero. Scaling would make it look real."""
+        """`left @ self + offset`"""
         left = sp.csr_array(left).astype(float)
-        matrix, terms = left @ self.matrix, abs(left) @ abs(self.matrix)
-        matrix = sp.csr_array(matrix.multiply(abs(matrix) > _CANCELLED * terms))
+        terms = Affine(abs(left) @ abs(self.matrix), abs(left) @ np.abs(self.offset) + np.abs(offset))
+        return Affine(left @ self.matrix, left @ self.offset + offset)._cancelled(terms)
+
+    def _cancelled(self, terms: "Affine") -> "Affine":
+        """What is only the rounding of its `terms` becomes exactly zero. Scaling would make it look real."""
+        matrix = sp.csr_array(self.matrix.multiply(abs(self.matrix) > _CANCELLED * terms.matrix))
         matrix.eliminate_zeros()
-        values, terms = left @ self.offset + offset, abs(left) @ np.abs(self.offset) + np.abs(offset)
-        return Affine(matrix, np.where(np.abs(values) < _CANCELLED * terms, 0, values))
+        return Affine(matrix, np.where(np.abs(self.offset) < _CANCELLED * terms.offset, 0, self.offset))
 
 
 class Labelled(NamedTuple):
