@@ -141,7 +141,8 @@ class _Examiner:
 
     @functools.cached_property
     def kinks(self) -> KinkFinder:
-        return KinkFinder(piecewise_functions(self.model), self.timed_kinks)
+        continuous = varying(self.n, self.m, u=np.flatnonzero(~self.discrete))
+        return KinkFinder(piecewise_functions(self.model), self.timed_kinks, continuous)
 
     def facts(self, indices: Sequence[int]) -> tuple[list[Facts], Facts, list[Facts]]:
         """Of the dynamics and the constraints, of the cost, and of the norms' functions."""
@@ -254,7 +255,9 @@ def _choose(examiner: _Examiner, cluster: Sequence[int], components: Sequence[Se
     if verdict is not False:
         doubtful = verdict is None and len(own) == 1 and not examiner.in_norms(own)
         return _Choice([Role.INPUT] * len(parts), proved=verdict is True, doubtful=doubtful)
-    if Role.CURVED in roles and (not examiner.smooth_in(own) or examiner.in_norms(own)):
+    # The facts about the moving components are known by now, and mostly settle this.
+    is_rough = Role.CURVED in roles and not (examiner.smooth_in(moving) and examiner.smooth_in(own))
+    if is_rough or (Role.CURVED in roles and examiner.in_norms(own)):
         kinked = examiner.kinks.along(Product(*parts), cluster, own)
         if kinked is not None:
             return _Choice([Role.CORNERS] * len(parts), kinked=kinked)

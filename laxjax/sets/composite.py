@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..backend.arrays import Numbers, cartesian, is_concrete, namespace, nan_aware_max, require, stacked
+from ..backend.arrays import (
+    Numbers,
+    cartesian,
+    is_concrete,
+    merged,
+    namespace,
+    nan_aware_max,
+    require,
+    stacked,
+)
 from .base import Pinned, Rows, Set
 from .box import Box
 
@@ -75,11 +84,14 @@ class Product(_Composite):
         return tuple(count for part in self.sets for count in part.mode_counts)
 
     def bounds(self) -> tuple[Numbers, Numbers]:
+        if not is_concrete(self):
+            lower, upper = each_factor(lambda part, _: jnp.stack(part.bounds(), 1), self.sets).T
+            return lower, upper
         lower, upper = zip(*(part.bounds() for part in self.sets), strict=True)
         return namespace(lower).concatenate(lower), namespace(upper).concatenate(upper)
 
     def project(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
-        return jnp.concatenate([part.project(piece) for part, piece in self._pieces(y)])
+        return each_factor(lambda part, own: part.project(own), self.sets, jnp.asarray(y))
 
     def miss(self, y: Float[Array, " m"], units: Float[Array, " m"]) -> Float[Array, ""]:
         pieces = zip(self._pieces(y), self._pieces(units), strict=True)
@@ -187,6 +199,28 @@ def families(parts: Sequence[Set]) -> list[list[int]]:
         leaves, form = jax.tree.flatten(part)
         found[form, tuple(map(np.shape, leaves))].append(index)
     return list(found.values())
+
+
+def each_factor(
+    fn: Callable[..., Array], parts: Sequence[Set], y: Array | None = None, *data: Array
+) -> Array:
+    """Joins `fn(part, its components of y, its entry of each of data)`. Each family is traced once."""
+    starts = np.cumsum([0, *(part.dim for part in parts)])
+    results, sources = [], []
+    for members in families(parts):
+        first = members[0]
+        if len(members) == 1:
+            own = None if y is None else y[starts[first] : starts[first + 1]]
+            result = fn(parts[first], own, *(entries[first] for entries in data))
+        else:
+            places = np.array(members)
+            own = None if y is None else y[starts[places, None] + np.arange(parts[first].dim)]
+            alike = stacked([parts[index] for index in members])
+            result = merged(jax.vmap(fn)(alike, own, *(entries[places] for entries in data)))
+        results.append(result)
+        sources.append(np.repeat(members, len(result) // len(members)))
+    joined, order = jnp.concatenate(results), np.argsort(np.concatenate(sources), kind="stable")
+    return joined if (np.diff(order) > 0).all() else joined[order]
 
 
 def factors(set: Set) -> tuple[Set, ...]:

@@ -13,6 +13,14 @@ from ..sets import Finite, Product, Set, Union, factors
 from ..sets.modes import mode_count, mode_number
 
 
+def _is_count(most: Numbers | None) -> Numbers:
+    return True if most is None else (most >= 0) & (most == namespace(most).floor(most))
+
+
+def are_valid(at_least: Numbers, at_most: Numbers, max_starts: Numbers | None) -> Numbers:
+    return (at_least >= 0) & (at_least <= at_most) & _is_count(max_starts)
+
+
 class Dwell(eqx.Module):
     """How long a mode lasts once it is entered. The end of the horizon may cut a run short.
 
@@ -40,15 +48,13 @@ class Dwell(eqx.Module):
         self.at_least = as_floats(0 if at_least is None else at_least, "Dwell.at_least", 0)
         self.at_most = as_floats(np.inf if at_most is None else at_most, "Dwell.at_most", 0)
         self.max_starts = None if max_starts is None else as_floats(max_starts, "Dwell.max_starts", 0)
-        require(self._counts_starts(), "`Dwell.max_starts` must be a whole number from zero up, or None.")
+        require(
+            _is_count(self.max_starts), "`Dwell.max_starts` must be a whole number from zero up, or None."
+        )
         require(self.valid(), "`Dwell` needs 0 <= `at_least` <= `at_most`. Pass None for no limit.")
 
-    def _counts_starts(self) -> Numbers:
-        most = self.max_starts
-        return True if most is None else (most >= 0) & (most == namespace(most).floor(most))
-
     def valid(self) -> Numbers:
-        return (self.at_least >= 0) & (self.at_least <= self.at_most) & self._counts_starts()
+        return are_valid(self.at_least, self.at_most, self.max_starts)
 
     def located(self, controls: Set) -> tuple[int, np.ndarray]:
         """Its place among `factors(controls)`, and which of that factor's modes it covers."""

@@ -1,20 +1,17 @@
 """Numbers the discrete modes of each simplex, and projects onto the controls of a given mode."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..analysis.kinks.pieces import Pieces
 from ..analysis.model import Model
-from ..backend.arrays import stacked
 from ..mip.program import Branches
 from ..sets import Product, Set, factors
-from ..sets.composite import families
+from ..sets.composite import each_factor
 from ..sets.modes import digit, mode_count, project_in_mode
 
 
@@ -75,31 +72,27 @@ class Modes(eqx.Module):
         parts = factors(self.controls)
         owners = np.repeat(np.arange(len(parts)), [part.dim for part in parts])
         cuts = [(j, cut) for j, part in enumerate(parts) for cut in range(mode_count(part) - 1)] or [(0, 0)]
-        lower = np.array([self.digits(j) <= cut for j, cut in cuts])
+        digits = self.digits()
+        lower = np.array([digits[j] <= cut for j, cut in cuts])
         return Branches(
             groups=jnp.array([self.simplices[j] for j, _ in cuts]),
             sides=jnp.asarray(np.stack([lower, ~lower], 1)),
             components=jnp.asarray(np.array([owners == j for j, _ in cuts])),
         )
 
-    def digits(self, index: int) -> np.ndarray:
-        """The mode of a factor of `controls`, for each mode of its simplex."""
-        strides, counts = self._strides()
-        return np.arange(counts.max()) // strides[index] % mode_count(factors(self.controls)[index])
+    def digits(self) -> np.ndarray:
+        """The mode of each factor of `controls`, for each mode of its simplex."""
+        (strides, counts), sizes = self._strides(), np.array(list(map(mode_count, factors(self.controls))))
+        return np.arange(counts.max())[None] // strides[:, None] % sizes[:, None]
 
-    def of_factor(self, index: int) -> np.ndarray:
-        """As `digits`, for a stated factor."""
-        stated = factors(self.stated.controls)
+    def stated_digits(self) -> np.ndarray:
+        """As `digits`, for the stated factors."""
+        digits, stated = self.digits(), factors(self.stated.controls)
         for offset, kinked in enumerate(self.pieces.kinked if self.pieces else ()):
-            if index in kinked.factors:
-                later = math.prod(mode_count(stated[i]) for i in kinked.factors if i > index)
-                return (
-                    self.digits(len(stated) + 2 * offset)
-                    // kinked.pieces
-                    // later
-                    % mode_count(stated[index])
-                )
-        return self.digits(index)
+            mode = digits[len(stated) + 2 * offset] // kinked.pieces
+            for index in reversed(kinked.factors):
+                mode, digits[index] = np.divmod(mode, mode_count(stated[index]))
+        return digits[: len(stated)]
 
     def of_real(self, u: Float[Array, " m"]) -> Int[Array, " G"]:
         """A mode whose stated mode is that of the real control `u`."""
@@ -121,19 +114,17 @@ class Modes(eqx.Module):
         return self._strides()[1]
 
     def of(self, u: Float[Array, " m"]) -> Int[Array, " G"]:
-        digits = self._each(
-            lambda part, y, _: part.mode(y).sum(keepdims=True), u, jnp.asarray(self.simplices)
-        )
+        digits = each_factor(lambda part, y: part.mode(y).sum(keepdims=True), factors(self.controls), u)
         numbers = digits.astype(jnp.int32) * self._strides()[0]
         members = np.arange(self.groups)[:, None] == np.array(self.simplices)[None]
         return jnp.where(members, numbers[None], 0).sum(1, dtype=jnp.int32)
 
     def project(self, y: Float[Array, " m"], mode: Int[Array, " G"]) -> Float[Array, " m"]:
         """The control nearest to `y` in `mode`."""
-        sizes = np.array([mode_count(part) for part in factors(self.controls)], np.int32)
-        return self._each(
-            project_in_mode, y, digit(mode[np.array(self.simplices)], self._strides()[0], sizes)
-        )
+        parts = factors(self.controls)
+        sizes = np.array(list(map(mode_count, parts)), np.int32)
+        digits = digit(mode[np.array(self.simplices)], self._strides()[0], sizes)
+        return each_factor(project_in_mode, parts, y, digits)
 
     def pick(self, table: Float[Array, "M m"], rows: Int[Array, " G"]) -> Float[Array, " m"]:
         """The control that takes each simplex's components from its own row of `table`."""
@@ -145,15 +136,3 @@ class Modes(eqx.Module):
             strides.append(counts[group])
             counts[group] *= mode_count(part)
         return np.array(strides, np.int32), counts
-
-    def _each(self, fn: Callable[[Set, Array, Array], Array], y: Array, data: Array) -> Array:
-        """Joins `fn` of every factor. Factors of one form are traced once, however many there are."""
-        parts = factors(self.controls)
-        starts = np.cumsum([0, *(part.dim for part in parts)])
-        results, sources = [], []
-        for members in map(np.array, families(parts)):
-            own = y[starts[members, None] + np.arange(parts[members[0]].dim)]
-            result = jax.vmap(fn)(stacked([parts[i] for i in members]), own, data[members])
-            results.append(result.reshape(-1))
-            sources.append(np.repeat(members, result.shape[1]))
-        return jnp.concatenate(results)[np.argsort(np.concatenate(sources), kind="stable")]

@@ -12,7 +12,7 @@ from ..backend.arrays import Numbers, as_floats, is_concrete, negligible, requir
 from ..backend.staging import quickly_compiled
 from ..mip.limits import Dwells, History, Limits, Runs
 from ..sets import Set
-from .dwell import Dwell, as_dwells
+from .dwell import Dwell, are_valid, as_dwells
 from .modes import Modes
 
 _TRACED_HOLD = 4
@@ -95,9 +95,9 @@ class SwitchLimits(eqx.Module):
     def _are_valid(self, controls: Set) -> Bool[Array, ""]:
         """The checks that could not be made on traced numbers."""
         numbers = (self.min_dwell, self.max_switches, self.elapsed)
-        checks = [number >= 0 for number in numbers if number is not None] + [
-            item.valid() for item in self.dwell
-        ]
+        checks = [number >= 0 for number in numbers if number is not None]
+        if self.dwell:
+            checks.append(are_valid(*self._dwell_times(), self._max_starts()).all())
         if self.previous is not None:
             checks.append(contains(controls, self.previous) | ~self.resumed)
         return jnp.stack(checks).all()
@@ -123,13 +123,15 @@ class SwitchLimits(eqx.Module):
         mode = jnp.zeros(modes.groups, jnp.int32) if self.previous is None else modes.of_real(self.previous)
         dwells = runs = None
         if self.dwell:
-            located = [item.located(modes.stated.controls) for item in self.dwell]
+            controls, digits = modes.stated.controls, modes.stated_digits()
+            located = [item.located(controls) for item in self.dwell]
             groups = [modes.simplices[index] for index, _ in located]
+            at_least, at_most = self._dwell_times()
             dwells = Dwells(
                 groups=jnp.array(groups),
-                covered=jnp.asarray(np.stack([own[modes.of_factor(index)] for index, own in located])),
-                at_least=jnp.stack([item.at_least for item in self.dwell]) - rounding,
-                at_most=jnp.stack([item.at_most for item in self.dwell]) + rounding,
+                covered=jnp.asarray(np.stack([own[digits[index]] for index, own in located])),
+                at_least=at_least - rounding,
+                at_most=at_most + rounding,
                 max_starts=self._max_starts(),
                 per_simplex=max(map(groups.count, groups)),
             )
@@ -149,6 +151,11 @@ class SwitchLimits(eqx.Module):
             first=History(mode, since, jnp.int32(0), jnp.array(False), runs),
             resumed=resumed,
             valid=self._are_valid(modes.stated.controls),
+        )
+
+    def _dwell_times(self) -> tuple[Float[Array, " D"], Float[Array, " D"]]:
+        return jnp.stack([item.at_least for item in self.dwell]), jnp.stack(
+            [item.at_most for item in self.dwell]
         )
 
     def _max_starts(self) -> Float[Array, " D"] | None:

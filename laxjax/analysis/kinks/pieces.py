@@ -7,17 +7,16 @@ more components of the control; the factors that they stand for are held at zero
 
 import dataclasses
 import functools
-import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...backend.arrays import Numbers, precise, stacked, with_entries
 from ...backend.staging import quickly_compiled
@@ -27,7 +26,7 @@ from ..graphs.interpolation import Interpolation
 from ..graphs.tracing import Traced
 from ..masks import any_along, varying
 from ..prover import analyse
-from .switches import Switches, between_kinks, switches, traced_switches
+from .switches import Switches, between_kinks, held_switches, switches, traced_switches
 
 # Past this many intervals in a mode, the factor is refined as a curved one is.
 _MOST_INTERVALS = 32
@@ -62,22 +61,34 @@ class Kinked:
         return Product(*(parts[j] for j in self.factors))
 
 
+class _Examined(NamedTuple):
+    #: What is static about a function's switches, and what each reads.
+    static: Switches
+    depends: np.ndarray
+    #: The function between its kinks, and whether that is affine in all the continuous controls at once.
+    between: Traced
+    is_affine: bool
+
+
+def _is_affine(between: Traced, inputs: np.ndarray) -> bool:
+    return analyse(between, np.pad(inputs, (0, between.arguments[-1].size))).degree <= 1
+
+
 class KinkFinder:
     """Finds the kinks of some functions along each factor in turn. It traces each function once."""
 
-    def __init__(self, functions: Sequence[Traced], timed: bool):
-        self.functions, self.timed = functions, timed
-        self._examined: dict[int, tuple[Switches, np.ndarray, Traced]] = {}
+    def __init__(self, functions: Sequence[Traced], timed: bool, continuous: np.ndarray):
+        """`continuous` marks the inputs that vary within a mode."""
+        self.functions, self.timed, self.continuous = functions, timed, continuous
+        self._examined: dict[int, _Examined] = {}
 
-    def _switches_of(self, index: int) -> tuple[Switches, np.ndarray, Traced]:
-        """What is static about a function's switches, what each reads, and the function between them."""
+    def _switches_of(self, index: int) -> _Examined:
         if index not in self._examined:
             fn = self.functions[index]
             values, static = traced_switches(fn)
-            depends = analyse(
-                values, np.ones(sum(math.prod(own.shape) for own in fn.arguments), bool)
-            ).depends
-            self._examined[index] = static, depends, between_kinks(fn, len(depends))
+            depends = analyse(values, np.ones_like(self.continuous)).depends
+            between = between_kinks(fn, len(depends))
+            self._examined[index] = _Examined(static, depends, between, _is_affine(between, self.continuous))
         return self._examined[index]
 
     def along(self, part: Set, chosen: Sequence[int], components: Sequence[int]) -> Kinked | None:
@@ -93,10 +104,9 @@ class KinkFinder:
         for index, fn in enumerate(self.functions):
             if analyse(fn, continuous).degree <= 1:
                 continue
-            static, depends, between = self._switches_of(index)
+            static, depends, between, is_affine = self._switches_of(index)
             moved = any_along(depends[:, continuous], 1)
-            affine = analyse(between, np.pad(continuous, (0, len(moved)))).degree <= 1
-            if not affine or depends[moved][:, ~allowed].any():
+            if depends[moved][:, ~allowed].any() or not (is_affine or _is_affine(between, continuous)):
                 return None
             for element in np.flatnonzero(moved).tolist():
                 found.setdefault(int(static.depths[element]), []).append((index, element))
@@ -153,8 +163,23 @@ class _Segment(NamedTuple):
     upper: Array
 
 
+class _Switching(NamedTuple):
+    """The values of a function's switches, without the rest of it; and those where their signs are held."""
+
+    free: Traced
+    held: Traced
+
+    @staticmethod
+    def of(fn: Traced) -> "_Switching":
+        free = traced_switches(fn)[0]
+        return _Switching(free, held_switches(fn, free.shape[0]))
+
+    def at(self, k: Array) -> "_Switching":
+        return _Switching(self.free.at(k), self.held.at(k))
+
+
 def _breakpoints(
-    functions: Sequence[Traced], device: _Device, t: Array, x: Array, segment: _Segment
+    functions: Mapping[int, _Switching], device: _Device, t: Array, x: Array, segment: _Segment
 ) -> Array:
     """The ends of the segment and every kink between them, in order. A kink outside it lands on an end."""
 
@@ -163,10 +188,11 @@ def _breakpoints(
         found = []
         for index, elements in level.items():
 
-            def values(c: Array, signs: Array | None, fn: Traced = functions[index]) -> Array:
-                return switches(fn, (t, x, segment.base + c * segment.axis), signs).values
+            def values(c: Array, signs: Array, held: Traced = functions[index].held) -> Array:
+                return held(t, x, segment.base + c * segment.axis, signs)
 
-            signs = jnp.sign(jax.lax.stop_gradient(values((left + right) / 2, None)))
+            middle = segment.base + (left + right) / 2 * segment.axis
+            signs = jnp.sign(jax.lax.stop_gradient(functions[index].free(t, x, middle)))
             # From zero if it lies between, which makes the root of `u - c` exactly `c`.
             origin = jax.lax.stop_gradient(jnp.clip(0, left, right))
             value, slope = jax.jvp(lambda c, f=values, s=signs: f(c, s), (origin,), (jnp.ones_like(origin),))
@@ -219,34 +245,41 @@ def _cells(kinked: Kinked, points: Array, compared: Callable[[Array], Array]) ->
     return jnp.concatenate([cells, jnp.tile(points[1:-1, None], (1, 2))]) if kinked.pointwise else cells
 
 
-def _ends(functions: Sequence[Traced], kinked: Kinked, times: Array, x: Array, device: _Device) -> Array:
-    """`kinked` is any that is like the device."""
+def _ends(
+    functions: Mapping[int, _Switching], size: int, kinked: Kinked, times: Array, x: Array, device: _Device
+) -> Array:
+    """`kinked` is any that is like the device, and `size` that of the whole control."""
     first, last = (in_every_mode(device.set, side) for side in device.set.bounds())
-    size = functions[0].arguments[2].shape[0]
     placed = (np.arange(size)[:, None] == device.components[None]).astype(x.dtype)
 
     def in_mode(k: Array, t: Array, first: Array, last: Array) -> Array:
         axis = (first != last).astype(x.dtype)
         base = first * (1 - axis)
         segment = _Segment(placed @ base, placed @ axis, first @ axis, last @ axis)
-        present = [fn.at(k) for fn in functions]
+        present = {index: own.at(k) for index, own in functions.items()}
 
         def compared(c: Array) -> Array:
             u = segment.base + c * segment.axis
-            values = [switches(present[index], (t, x, u)).values[own] for index, own in device.jumps.items()]
+            values = [present[index].free(t, x, u)[own] for index, own in device.jumps.items()]
             return jax.lax.stop_gradient(jnp.concatenate(values))
 
         cells = _cells(kinked, _breakpoints(present, device, t, x, segment), compared)
-        for fn in present:
-            if any(isinstance(own.op, Interpolation) for own in fn.graph.operations):
-                cells = jnp.where(
-                    jnp.array(switches(fn, (t, x, segment.base)).increasing).all(), cells, jnp.nan
-                )
         return base[None, None] + cells[:, :, None] * axis[None, None]
 
     steps = jnp.arange(len(times) - 1)
     ends = jax.vmap(jax.vmap(in_mode, (None, None, 0, 0)), (0, 0, None, None))(steps, times[:-1], first, last)
     return ends.reshape(len(steps), -1, 2, len(device.components))
+
+
+def _have_ordered_knots(functions: Sequence[Traced], times: Array, x: Array) -> Bool[Array, " K"]:
+    """On each step. The kinks of a table are at its knots only if those increase."""
+    tabled = [fn for fn in functions if any(isinstance(own.op, Interpolation) for own in fn.graph.operations)]
+
+    def on_step(k: Array) -> Array:
+        runs = [switches(fn.at(k), (times[0], x, jnp.zeros_like(fn.arguments[2]))) for fn in tabled]
+        return jnp.array([own for run in runs for own in run.increasing], bool).all()
+
+    return jax.vmap(on_step)(jnp.arange(len(times) - 1))
 
 
 class Pieces(eqx.Module):
@@ -300,8 +333,11 @@ def cell_controls(controls: Set, kinked: Sequence[Kinked], dtype: np.dtype) -> S
 def cut(functions: list[Traced], kinked: tuple[Kinked, ...], controls: Set, times: Array, x: Array) -> Pieces:
     """The cells on every step. Any state `x` serves, since no kink depends on it."""
     x, families, ends = jax.lax.stop_gradient(x), _alike(kinked, controls), []
+    moved = sorted({index for item in kinked for level in item.levels for index, _ in level})
+    switching = {index: _Switching.of(functions[index]) for index in moved}
+    is_ordered = _have_ordered_knots(functions, times, x)[:, None, None, None, None]
     for family in families:
         devices = stacked([_Device.of(kinked[j], controls) for j in family])
-        own = functools.partial(_ends, functions, kinked[family[0]], times, x)
-        ends.append(jax.vmap(own, out_axes=1)(devices))
+        own = functools.partial(_ends, switching, controls.dim, kinked[family[0]], times, x)
+        ends.append(jnp.where(is_ordered, jax.vmap(own, out_axes=1)(devices), jnp.nan))
     return Pieces(controls, tuple(ends), kinked, families)

@@ -148,6 +148,12 @@ def traced_switches(fn: Traced) -> tuple[Traced, Switches]:
     return derived(fn, values), seen[0]._replace(output=None, values=None, increasing=[])  # type: ignore[arg-type]
 
 
+def held_switches(fn: Traced, count: int) -> Traced:
+    """The values of the switches, as a function of the arguments and of the `count` signs."""
+    signs = jax.ShapeDtypeStruct((count,), fn.arguments[0].dtype)
+    return derived(fn, lambda fn, *args: switches(fn, args[:-1], signs=args[-1]).values, signs)
+
+
 def between_kinks(fn: Traced, count: int) -> Traced:
     """The output and then the switches, as functions of the arguments and of the `count` signs."""
 
