@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..backend.arrays import matrix_times
-from ..backend.executables import compiled
+from ..backend.executables import compiled, in_loop
 from ..solvers.program import Block, Quadratic, QuadraticProgram, Row, having, stand_ins
 from ..solvers.records import Result, Start
 from ..solvers.rows import widened
@@ -131,11 +131,10 @@ def _solved_together(solver: Solver, program: QuadraticProgram, nodes: Subproble
     return solved(nodes.usable, nodes.wanted, nodes.keeps_clear)
 
 
-def solve_nodes(solver: Solver, program: QuadraticProgram, nodes: Subproblems) -> Result:
-    """The result of one that is `posed` has no axis of lanes."""
-    if nodes.posed is not None:
-        return solve_program(solver, *nodes.posed)
-    return _solved_together(solver, program, nodes)
+def relaxing(solver: Solver, program: QuadraticProgram) -> Relax:
+    """The result of a node that is `posed` has no axis of lanes."""
+    alone, together = in_loop(solve_program, solver), in_loop(_solved_together, solver, program)
+    return lambda nodes: together(nodes) if nodes.posed is None else alone(*nodes.posed)
 
 
 def relaxed_from(program: ModeProgram, usable: Usable, wanted: Array, result: Result) -> Relaxed:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..backend.arrays import is_concrete, merged, negligible
-from ..backend.executables import compiled, is_eager
+from ..backend.executables import compiled, in_loop, is_eager
 from ..backend.staging import long_loop, quickly_compiled
 from ..solvers.records import Result
 from .branching import PseudoCosts, children_of
@@ -214,13 +214,12 @@ _FOR_MANY_LANES = compiled(_round), compiled(_branch_and_select)
 
 def solve(program: ModeProgram, oracle: Oracle, tree: Tree) -> Tree:
     """Goes on until the tree is closed, or its budget ends."""
-    round, branch_and_select = _FOR_ONE_LANE if len(tree.lanes.bound) == 1 else _FOR_MANY_LANES
+    steps = _FOR_ONE_LANE if len(tree.lanes.bound) == 1 else _FOR_MANY_LANES
+    round, branch_and_select = (in_loop(own, program) for own in steps)
 
     def examined(tree: Tree, nodes: Subproblems) -> tuple[Relaxed, Rounding, Candidate]:
         results = oracle.relax(nodes)
-        relaxed, roundings, proposals = round(
-            program, tree.lanes.allowed, nodes.usable, nodes.wanted, results
-        )
+        relaxed, roundings, proposals = round(tree.lanes.allowed, nodes.usable, nodes.wanted, results)
         return relaxed, roundings, oracle.evaluate(proposals)
 
     def step(tree: Tree) -> Tree:
@@ -232,6 +231,6 @@ def solve(program: ModeProgram, oracle: Oracle, tree: Tree) -> Tree:
     # Each call from Python takes as long as a small solve, so here a step ends by selecting for the next.
     tree, nodes = _first_selection(program, tree)
     while tree.is_running:
-        tree, nodes = branch_and_select(program, tree, *examined(tree, nodes))
+        tree, nodes = branch_and_select(tree, *examined(tree, nodes))
         tree = oracle.watch(tree)
     return tree

@@ -13,7 +13,7 @@ from ..backend.executables import compiled
 from ..backend.staging import quickly_compiled
 from ..mip.limits import Limits
 from ..mip.program import Choices, Decoder, ModeProgram, Usable
-from ..mip.subproblems import Relax, Subproblems, solve_nodes
+from ..mip.subproblems import Relax, Subproblems, relaxing
 from ..nlp.optimise import optimise
 from ..relaxation.stage import Stage
 from ..solvers.program import Point, QuadraticProgram, stand_ins
@@ -94,5 +94,5 @@ def _optimise_nodes(restriction: Restriction, first: Point, nodes: Subproblems) 
 
 def node_solver(restriction: Restriction, program: ModeProgram, reference: Point) -> Relax:
     if program.is_quadratic:
-        return functools.partial(solve_nodes, restriction.solver, program.relaxation)
+        return relaxing(restriction.solver, program.relaxation)
     return functools.partial(_optimise_nodes, restriction, reference)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..backend.arrays import safe_norm
-from ..backend.executables import compiled
+from ..backend.executables import compiled, in_loop
 from ..backend.staging import quickly_compiled
-from ..mip.incumbent import NEAREST, Candidate, Proposal
+from ..mip.incumbent import NEAREST, Candidate, Evaluate, Proposal
 from ..mip.limits import Limits
 from ..simulation.choices import with_true_choices
 from ..simulation.rollout import rollout
@@ -60,9 +60,11 @@ class Evaluator(NamedTuple):
         faults = jnp.append(~limits.hold(sequence)[-1], jnp.where(defined, faults, jnp.inf))
         return Candidate(controls, sequence, path.states, path.cost, faults, stretch)
 
-    def evaluate(self, proposals: Proposal) -> Candidate:
+    @property
+    def evaluate(self) -> Evaluate:
         """Along a leading axis. A search with one lane has two proposals at a time, and is short."""
-        return (_evaluate_few if len(proposals.start) <= 2 else _evaluate_many)(self, proposals)
+        few, many = in_loop(_evaluate_few, self), in_loop(_evaluate_many, self)
+        return lambda proposals: (few if len(proposals.start) <= 2 else many)(proposals)
 
 
 def _evaluate(evaluator: Evaluator, proposals: Proposal) -> Candidate:

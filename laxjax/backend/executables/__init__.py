@@ -131,25 +131,48 @@ def compiled(function: F, static: Sequence[str] = (), optimised: bool = True) ->
             entry.store(found)
         return found
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if not _is_plain_call():
-            return traced(*args, **kwargs)
+    def located(*args: Any, **kwargs: Any) -> tuple[Executable | None, list]:
+        """The executable for these arguments, unless `jit` must take them; and their leaves."""
         # From the first static argument on, all go by name.
         first = min([*places, len(args)])
         named = dict(zip(_parameters(function)[first:], args[first:], strict=False)) | kwargs
         settings = {own: named.pop(own) for own in static if own in named}
         leaves, tree = jax.tree.flatten((args[:first], named))
         if (types := _signature(leaves)) is None:
-            return traced(*args, **kwargs)
-        key, loaded = (call, tuple(settings.items()), tree, types), _loaded().by_call
+            return None, leaves
+        key, loaded = (located, tuple(settings.items()), tree, types), _loaded().by_call
         found = loaded.pop(key, None) or executable(settings, tree, leaves, types)
         loaded[key] = found
         if len(loaded) > _MOST_LOADED:
             loaded.popitem(last=False)
-        return jax.tree.unflatten(found.structure, found.run(*leaves))
+        return found, leaves
 
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        found, leaves = located(*args, **kwargs) if _is_plain_call() else (None, [])
+        return traced(*args, **kwargs) if found is None else found(leaves)
+
+    call.located = located  # type: ignore[attr-defined]
     return cast(F, call)
+
+
+def in_loop(step: Any, *fixed: Any) -> Callable[..., Any]:
+    """`partial`, for a `compiled` step with no static arguments, whose others keep their types and settings.
+
+    To examine all its arguments on every turn would take as long as a small step does.
+    """
+    given, known = jax.tree.leaves(fixed), dict[Hashable, Executable | None]()
+
+    def call(*others: Any) -> Any:
+        if not _is_plain_call():
+            return step(*fixed, *others)
+        leaves = jax.tree.leaves(others)
+        if (shapes := tuple(map(np.shape, leaves))) not in known:
+            known[shapes] = step.located(*fixed, *others)[0]
+        found = known[shapes]
+        return step(*fixed, *others) if found is None else found(given + leaves)
+
+    return call
 
 
 @functools.cache

@@ -36,6 +36,9 @@ class Executable(NamedTuple):
     #: Whether it calls back into this process, as it does to print.
     has_effects: bool = False
 
+    def __call__(self, leaves: list) -> Any:
+        return jax.tree.unflatten(self.structure, self.run(*leaves))
+
 
 @functools.cache
 def _processor() -> str:
