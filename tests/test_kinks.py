@@ -1,5 +1,6 @@
 """Piecewise-affine models stay exact, however they are written."""
 
+import dataclasses
 import itertools
 import pickle
 import warnings
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from mixed import large
+from mixed.large_for_laxjax import case_of
 from scenarios import base, central_difference
 
 import laxjax as lj
@@ -330,3 +333,17 @@ def test_single_precision():
     with jax.enable_x64(False), warnings.catch_warnings(action="error", category=RuntimeWarning):
         plan = lj.plan(problem, 0.1, params, lj.Highs())
     assert plan.optimal and plan.cost == pytest.approx(expected, abs=1e-5)
+
+
+def test_many_curves_that_read_the_state_do_not_stall_the_last_steps():
+    plants = large.plants(10, seed=5)
+    problem, _, params, _ = case_of(plants)
+
+    def fuel(t, x, u, p):
+        curves = zip(plants.outputs, plants.costs, strict=True)
+        return sum(u[2 * i] * jnp.interp(u[2 * i + 1] + x[0], *curve) for i, curve in enumerate(curves))
+
+    problem = dataclasses.replace(problem, running_cost=fuel, dynamics=lambda t, x, u, p: 0.8 * x)
+    solution = lj.solve(problem, [1.0], params)
+    by_highs = lj.Highs().relaxed(prepare(problem, [1.0], params, None))
+    assert solution.ok and float(solution.value) == pytest.approx(float(by_highs.value), rel=1e-6)

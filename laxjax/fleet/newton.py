@@ -146,7 +146,8 @@ def linearised(
     at = jax.tree.map(lambda a, d: jnp.where(length > 0, a + length * d, a), at, change)
     program, scales, weights = _charged(tile, prices), tile.scales, at.point.weights
     residuals, errors = inspect(program, scales, at.point)
-    system = newton_step.factorise(program, scales, at, jnp.full_like(scales.cost, shift), tile.is_member)[0]
+    shifts, is_stuck = jnp.full_like(scales.cost, shift), jnp.zeros_like(tile.is_member)
+    system = newton_step.factorise(program, scales, at, shifts, tile.is_member, is_stuck)[0]
 
     proximity = float(jnp.finfo(weights.dtype).eps) ** newton_step.REGULARISATION_POWER + shift
     curvature = at.excess / weights + proximity * scales.damping.weights + program.weight_curvature

@@ -33,6 +33,7 @@ from .newton_step import NEGLIGIBLE_SHIFT, Iterate, pair_count
 _PROGRESS = 0.7
 _DESCENT = 0.01
 _PATIENCE = 25
+_STUCK = 2
 # The gap has settled once it stays above this share of the best for a second step.
 _SETTLED = 0.9
 # Single-precision data that is held in double is solved this many times more tightly, for the digits that the
@@ -52,6 +53,8 @@ class _Progress(NamedTuple):
     primal: Array
     value: Array
     idle: Array
+    #: Whether a feasible iterate has ever been idle for `_STUCK` steps.
+    is_stuck: Array
 
 
 class State(NamedTuple):
@@ -91,7 +94,7 @@ def _centred(program: QuadraticProgram, point: Point, state: Pair, penalty: Pair
 def init(program: QuadraticProgram, begun: Result, state: Pair, penalty: Pair, gap: Array) -> State:
     """Starts from `begun.point` and the splitting's `state` there, centred at the duality `gap`."""
     zero = jnp.zeros_like(gap)
-    best = _Progress(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, zero)
+    best = _Progress(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf, zero, jnp.zeros_like(gap, bool))
     iterate = _centred(program, begun.point, state, penalty, gap)
     return State(iterate, begun.errors, begun.status, begun.steps, best, zero)
 
@@ -151,6 +154,7 @@ def _judge(
         jnp.where(more_feasible, now.primal, best.primal),
         jnp.where(progressed, now.value, best.value),
         idle,
+        best.is_stuck | ((idle >= _STUCK) & (now.primal <= tol)),
     )
     return choose(running, now, errors), status, steps + (status == RUNNING).astype(jnp.int32), best
 
@@ -172,7 +176,7 @@ def step(program: QuadraticProgram, scales: Scales, state: State, found: Residua
     at, running = state.iterate, state.status == RUNNING
 
     def advance() -> tuple[Iterate, Array, Array]:
-        system, shift = newton_step.factorise(program, scales, at, state.shift, running)
+        system, shift = newton_step.factorise(program, scales, at, state.shift, running, state.best.is_stuck)
         least = jnp.where(shift > NEGLIGIBLE_SHIFT, _KEPT_UNDER_SHIFT * state.errors.gap, 0)
         change, length, finite = newton_step.direction(program, at, found, system, least)
         # Outside the kernel, where the iterate can be overwritten.

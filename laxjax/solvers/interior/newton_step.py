@@ -28,6 +28,9 @@ REGULARISATION_POWER = 0.625
 # Equalities yield by this much of the relative gap. On the sweep's problems none loses certificates, and a
 # hundred times as much costs a quarter more steps.
 _EQUALITY_YIELD = 1e-2
+# On a degenerate program, tight equalities can take a step's last digits. Where the steps are stuck, they
+# yield by at least this power of the rounding unit.
+_STUCK_POWER = 0.5
 # A shift of the Hessian, in units of the program's own curvatures: the least that is tried, the most, the
 # factor by which a failure raises it, and that by which each step lowers it. Below the first it is dropped.
 NEGLIGIBLE_SHIFT = 1e-6
@@ -64,9 +67,12 @@ def total_complementarity(at: Iterate) -> Array:
 
 
 @kernel
-def _factorise(program: QuadraticProgram, scales: Scales, at: Iterate, shift: Array) -> System:
+def _factorise(
+    program: QuadraticProgram, scales: Scales, at: Iterate, is_stuck: Array, shift: Array
+) -> System:
     """The Newton system, with `shift` times the program's own curvatures added to its Hessian."""
-    proximity = float(jnp.finfo(shift.dtype).eps) ** REGULARISATION_POWER
+    eps = float(jnp.finfo(shift.dtype).eps)
+    proximity = eps**REGULARISATION_POWER
     # The rows yield less as the multipliers grow, so that those of an infeasible program run off quickly.
     relative = zip(at.point.multipliers, scales.penalties, scales.rows, strict=True)
     growth = peak(jnp.ones_like(shift), *(jnp.abs(z) / (penalty * size) for z, penalty, size in relative))
@@ -74,6 +80,7 @@ def _factorise(program: QuadraticProgram, scales: Scales, at: Iterate, shift: Ar
     # repeat each other may disagree by the rounding of the data, and must always yield to that.
     yielding = _EQUALITY_YIELD * total_complementarity(at) / (scales.cost * growth)
     yielding = jnp.clip(yielding, program.precision**REGULARISATION_POWER, 1)
+    yielding = jnp.maximum(yielding, jnp.where(is_stuck, eps**_STUCK_POWER, 0))
     linear = []
     for s, z, penalty, block in zip(
         at.slacks, at.point.multipliers, scales.penalties, program.blocks, strict=True
@@ -129,9 +136,9 @@ def convexified(
 
 
 def factorise(
-    program: QuadraticProgram, scales: Scales, at: Iterate, shift: Array, running: Array
+    program: QuadraticProgram, scales: Scales, at: Iterate, shift: Array, running: Array, is_stuck: Array
 ) -> tuple[System, Array]:
-    build = functools.partial(_factorise, program, scales, at)
+    build = functools.partial(_factorise, program, scales, at, is_stuck)
     return convexified(program, build, shift if program.convex is None else eased(shift), running)
 
 
