@@ -54,12 +54,15 @@ def affordable_share(program: ModeProgram) -> float:
     return min(SCHEDULE.dearest_node / program.node_work, 1)
 
 
-def runs_for(program: ModeProgram, nodes: int, candidates: int, is_brief: bool) -> Run:
-    """In order, along a leading axis. `nodes` is the unit of effort."""
+def runs_for(program: ModeProgram, nodes: int, candidates: int, is_brief: bool, afforded: float) -> Run:
+    """In order, along a leading axis. `nodes` is the unit of effort.
+
+    Only the `afforded` share of it is spent, unless there is no feasible plan.
+    """
     steps, effort = len(program.choices.members), BRIEF if is_brief else THOROUGH
 
     def share(fraction: float) -> int:
-        return max(int(fraction * nodes), 1)
+        return max(int(fraction * afforded * nodes), 1)
 
     runs = [Run(Kind.FIRST, share(effort.first))]
     if program.is_continuous:
@@ -70,7 +73,7 @@ def runs_for(program: ModeProgram, nodes: int, candidates: int, is_brief: bool) 
     # From the end, where a miss of the terminal constraints is mended.
     firsts = range(steps - length, -length // 2, -(length // 2)) if steps > length else ()
     runs += [Run(Kind.WINDOW, share(effort.window), k, k + length) for k in firsts]
-    runs.append(Run(Kind.LAST_RESORT, share(SCHEDULE.last_resort)))
+    runs.append(Run(Kind.LAST_RESORT, max(SCHEDULE.last_resort * nodes, 1)))
     if program.is_continuous:
         runs.append(Run(Kind.SETTLE))
     return stacked(runs)

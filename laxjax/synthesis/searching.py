@@ -307,7 +307,9 @@ class _GlobalSearch(NamedTuple):
 
         count, is_brief = candidate_count(width), width is not None and _suits_beams(self.restriction.stage)
         heuristics = schedule.Heuristics(by_tool, count) if program.is_continuous else None
-        runs = schedule.runs_for(program, nodes, 0 if width is None else count, is_brief)
+        # The cuts can make a node a hundred times dearer than a dive's.
+        afforded = schedule.affordable_share(tightened) if tool is _Tool.DIVES else 1.0
+        runs = schedule.runs_for(program, nodes, 0 if width is None else count, is_brief, afforded)
         with self.oracle(tightened, reference) as oracle:
             places = SCHEDULE.places_per_node * nodes
             main = schedule.search(tightened, oracle, outcome, runs, heuristics, places, self.effort.gap)
