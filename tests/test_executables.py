@@ -237,3 +237,10 @@ def test_a_long_wait_is_explained_to_a_terminal_alone(monkeypatch, watched):
         while watched and not stream.getvalue():
             time.sleep(0.01)
     assert ("compiling the plan" in stream.getvalue()) == watched
+
+
+def test_a_step_in_a_loop_follows_new_shapes_and_transformations():
+    step = executables.in_loop(executables.compiled(lambda factor, x: factor * x), np.array(2.0))
+    for size in (2, 3, 2):
+        np.testing.assert_array_equal(step(np.arange(size) + 1.0), 2 * np.arange(size) + 2)
+    assert jax.grad(step)(1.0) == 2

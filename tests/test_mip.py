@@ -3,6 +3,7 @@
 import io
 import itertools
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from peers import integer
 from test_dwell import keeps
 
 import laxjax as lj
+from laxjax.mip import schedule
 from laxjax.synthesis import progress
 from laxjax.synthesis.modes import Modes
 
@@ -80,3 +82,10 @@ def test_a_long_search_shows_its_progress_only_to_someone_who_watches(lots, monk
         monkeypatch.setattr(sys, "stderr", stream)
         lj.synthesize(*lots[:2])
         assert ("Search" in stream.getvalue() and "nodes" in stream.getvalue()) == is_terminal
+
+
+def test_dear_nodes_shorten_every_run_but_the_last_resort():
+    program = types.SimpleNamespace(choices=types.SimpleNamespace(members=np.ones(24)), is_continuous=False)
+    whole, quarter = (schedule.runs_for(program, 192, 0, False, afforded) for afforded in (1, 0.25))
+    is_last_resort = whole.kind == schedule.Kind.LAST_RESORT
+    np.testing.assert_array_equal(quarter.nodes, np.where(is_last_resort, whole.nodes, whole.nodes // 4))

@@ -127,3 +127,17 @@ def test_a_miss_is_in_each_unit_and_its_tangent_is_a_lower_bound(set):
     # At every point of the set, where the miss is zero.
     tangents = misses[:, None] + np.einsum("ik,ijk->ij", slopes, nearest[None] - ys[:, None])
     assert tangents.max() < 1e-8 and (np.abs(slopes).max(1) > 0).tolist() == (misses > 0).tolist()
+
+
+def test_a_product_keeps_the_order_of_like_and_unlike_factors():
+    parts = [
+        Box(0, 1),
+        Union(Finite([0]), Box(2, 3)),
+        Ball([0, 0], 1),
+        Box(4, 5),
+        Union(Finite([9]), Box(6, 7)),
+    ]
+    y = np.array([2.0, 1.4, 3.0, 4.0, 0.0, 8.5])
+    projected, bounds = jax.jit(lambda own: (own.project(y), own.bounds()))(Product(*parts))
+    np.testing.assert_allclose(projected, [1, 2, 0.6, 0.8, 4, 9])
+    np.testing.assert_array_equal(bounds, [[0, 0, -1, -1, 4, 6], [1, 3, 1, 1, 5, 9]])

@@ -132,9 +132,7 @@ class Plan(eqx.Module):
         """Why a search ended without a proof, and what to try."""
         spent = f"after {int(self.nodes):,} {'node' if self.nodes == 1 else 'nodes'}"
         if self.timed_out:
-            remedy = (
-                "" if self.feasible else " Raise it, or try Highs() or Scip() if this was another method."
-            )
+            remedy = "" if self.feasible else " Raise it. On a linear schedule, Highs() is usually quickest."
             return [f"The search reached its `time_limit`, {spent}.{remedy}"]
         if not (self.nodes or self.feasible) and np.isfinite(self.lower_bound):
             return ["A feasible plan may exist. To search for one, use Exact(), Highs() or Scip()."]
