@@ -200,3 +200,14 @@ def test_a_train_stops_in_a_narrow_window_whatever_the_effort(steps, goal, nodes
     slopes = lj.PerStep(0.03 * np.sin(np.arange(steps) / 5 + 2))
     plan = lj.plan(train, np.zeros(2), slopes, lj.Search(nodes=nodes))
     assert plan.feasible and plan.nodes > 0
+
+
+@pytest.mark.parametrize("method", [lj.Search(), lj.Highs()], ids=["Search", "Highs"])
+def test_a_plan_says_how_its_solve_failed(method):
+    ending = lj.Constraint(lambda t, x, p: x, lj.Box(0.0, 0.0))
+    problem = base(4, running_cost=lambda t, x, u, p: x[0], terminal_constraints=ending)
+    solved, too_far, invalid = (lj.plan(problem, x0, method=method) for x0 in (0.0, 5.0, np.nan))
+    assert solved.solve_status == lj.Status.SOLVED and "relaxed solve" not in solved.message
+    assert too_far.solve_status == lj.Status.INFEASIBLE and "call `solve`" in too_far.message
+    assert invalid.solve_status == lj.Status.INVALID_INPUT and "INVALID_INPUT" in invalid.message
+    assert "switching" not in invalid.message

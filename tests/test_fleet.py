@@ -153,6 +153,7 @@ def test_a_member_at_fault_is_named(field, number, status):
     assert np.flatnonzero(~solution.members.ok) == [7] and f"{status}: member 7," in solution.message
     plan = devices.fleet().plan(**devices.arguments())
     assert not plan.feasible and "member 7," in plan.message
+    assert plan.members.solve_status[7] == lj.Status[status]
 
 
 @pytest.mark.parametrize(

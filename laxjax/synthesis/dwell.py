@@ -60,7 +60,8 @@ class Dwell(eqx.Module):
         """Its place among `factors(controls)`, and which of that factor's modes it covers."""
         members = controls.sets if isinstance(controls, Product) else (controls,)
         require(
-            self.factor < len(members), f"`Dwell.factor` is {self.factor}, and `controls` has {len(members)}."
+            self.factor < len(members),
+            f"`Dwell.factor` is {self.factor}, and the factors of `controls` are 0 to {len(members) - 1}.",
         )
         part = members[self.factor]
         if not isinstance(part, Finite | Union):

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..analysis.model import Model
 from ..analysis.roles import ControlStructure, Role
@@ -38,9 +38,9 @@ class Mixture(eqx.Module):
     weights: Float[Array, "K G M"]
     vertices: Float[Array, "K M m"]
     value: Float[Array, ""]
-    #: Whether a plan is to be made, and whether these are an optimum.
+    #: Whether a plan is to be made, and how the solve ended.
     ok: Bool[Array, ""]
-    solved: Bool[Array, ""]
+    status: Int[Array, ""]
     #: Whether a relaxation's value bounds the plans on the grid, and the bound that this one gives.
     bounds_plans: Bool[Array, ""]
     lower_bound: Float[Array, ""]
@@ -51,6 +51,10 @@ class Mixture(eqx.Module):
     #: Whether available vertices stand in for others, so that a mode with no vertex is unavailable.
     has_stand_ins: bool = eqx.field(static=True)
     allowances: ByConstraint
+
+    @property
+    def solved(self) -> Bool[Array, ""]:
+        return self.status == Status.SOLVED
 
     @property
     def lengths(self) -> Float[Array, " K"]:
@@ -199,7 +203,7 @@ def as_mixture(model: Model, roles: ControlStructure, solution: Solution, usable
         vertices,
         solution.value,
         usable,
-        solution.ok,
+        solution.status,
         *_bounds(solution),
         residual=jnp.where(solution.ok, solution.primal_residual + solution.dual_residual, 0),
         has_stand_ins=(chosen is not None or choices > 0) and not roles.replaceable,

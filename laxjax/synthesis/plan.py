@@ -19,6 +19,8 @@ from ..problem.pickles import restore
 from ..relaxation.stage import Stage
 from ..simulation.misses import Miss, constraint_names, listed
 from ..simulation.rollout import rollout
+from ..solvers.status import Status
+from ..solving.explanation import MISSING
 from ..solving.pipeline import solution_of
 from ..solving.request import Request
 from ..solving.solution import Solution
@@ -53,6 +55,7 @@ class Plan(eqx.Module):
             `gap` of the method.
         nodes: How many nodes of branch and bound were solved.
         timed_out: Whether the method's `time_limit` ended the search.
+        solve_status: The `Status` of the relaxed solve. None in a stored plan that did not record it.
     """
 
     times: Float[Array, " K+1"]
@@ -74,12 +77,14 @@ class Plan(eqx.Module):
     labels: Labels = eqx.field(static=True, default=Labels())
     nodes: Int[Array, ""] | int = 0
     timed_out: Bool[Array, ""] | bool = False
+    solve_status: Int[Array, ""] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         shape = np.shape(state["cost"])
         unproved = {"lower_bound": np.full(shape, -np.inf), "optimal": np.zeros(shape, bool)}
         unproved |= {"nodes": np.zeros(shape, np.int32), "timed_out": np.zeros(shape, bool)}
-        restore(self, unproved | {"worst_misses": None, "constraint_names": (), "labels": Labels()} | state)
+        unrecorded = {"worst_misses": None, "constraint_names": (), "labels": Labels(), "solve_status": None}
+        restore(self, unproved | unrecorded | state)
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -99,10 +104,8 @@ class Plan(eqx.Module):
     def message(self) -> str:
         """What the plan misses, or how near it is to optimal. For one plan, outside `jit`."""
         lines = list(map(str, self.misses))
-        if not np.isfinite(self.cost) and self.lower_bound != np.inf:
-            lines = [
-                "There is no plan: the solve failed, a limit on switching is broken, or it is not finite."
-            ]
+        if not np.isfinite(self.cost) or self.solve_status == Status.INVALID_INPUT:
+            lines = self._why_absent() or lines
         elif not (self.feasible or lines) and self.gap < 0:
             lines = [
                 f"The plan costs {-float(self.gap):.4g} less than the relaxed value, as no feasible plan "
@@ -128,12 +131,24 @@ class Plan(eqx.Module):
             lines += self._ending()
         return "\n".join(lines)
 
+    def _why_absent(self) -> list[str]:
+        """Why there is no plan, unless the proof that none exists says it all."""
+        status = None if self.solve_status is None else Status(int(self.solve_status))
+        if status is not None and status != Status.SOLVED:
+            ending = f"The relaxed solve ended {status.name}: {status.message} {status.remedy}"
+            pointer = "To see which constraints are missed, call `solve` and read its `message`."
+            return [ending, pointer] if status in MISSING else [ending]
+        if self.lower_bound == np.inf:
+            return []
+        causes = "a limit on switching is broken or invalid, or the simulation is not finite."
+        return [f"There is no plan: {'the solve failed, ' if status is None else ''}{causes}"]
+
     def _ending(self) -> list[str]:
         """Why a search ended without a proof, and what to try."""
         spent = f"after {int(self.nodes):,} {'node' if self.nodes == 1 else 'nodes'}"
         if self.timed_out:
-            remedy = "" if self.feasible else " Raise it. On a linear schedule, Highs() is usually quickest."
-            return [f"The search reached its `time_limit`, {spent}.{remedy}"]
+            remedy = " Raise it. On a linear schedule, Highs is usually quicker than Search or Exact."
+            return [f"The search reached its `time_limit`, {spent}.{'' if self.feasible else remedy}"]
         if not (self.nodes or self.feasible) and np.isfinite(self.lower_bound):
             return ["A feasible plan may exist. To search for one, use Exact(), Highs() or Scip()."]
         if not (self.nodes and np.isfinite(self.lower_bound)):
@@ -269,4 +284,5 @@ def plan_of(
         labels=model.labels,
         nodes=jnp.int32(0) if found is None else found.nodes,
         timed_out=jnp.array(False) if found is None else found.timed_out,
+        solve_status=mixture.status,
     )
