@@ -140,7 +140,7 @@ def compiled(function: F, static: Sequence[str] = (), optimised: bool = True) ->
         leaves, tree = jax.tree.flatten((args[:first], named))
         if (types := _signature(leaves)) is None:
             return None, leaves
-        key, loaded = (located, tuple(settings.items()), tree, types), _loaded().by_call
+        key, loaded = (call, tuple(settings.items()), tree, types), _loaded().by_call
         found = loaded.pop(key, None) or executable(settings, tree, leaves, types)
         loaded[key] = found
         if len(loaded) > _MOST_LOADED:
