@@ -20,7 +20,7 @@ from ..relaxation.stage import Stage
 from ..simulation.misses import Miss, constraint_names, listed
 from ..simulation.rollout import rollout
 from ..solvers.status import Status
-from ..solving.explanation import MISSING
+from ..solving.explanation import MISSING, explain
 from ..solving.pipeline import solution_of
 from ..solving.request import Request
 from ..solving.solution import Solution
@@ -135,9 +135,9 @@ class Plan(eqx.Module):
         """Why there is no plan, unless the proof that none exists says it all."""
         status = None if self.solve_status is None else Status(int(self.solve_status))
         if status is not None and status != Status.SOLVED:
-            ending = f"The relaxed solve ended {status.name}: {status.message} {status.remedy}"
             pointer = "To see which constraints are missed, call `solve` and read its `message`."
-            return [ending, pointer] if status in MISSING else [ending]
+            ending = explain(status, lambda: pointer if status in MISSING else None)
+            return [f"The relaxed solve ended {ending}"]
         if self.lower_bound == np.inf:
             return []
         causes = "a limit on switching is broken or invalid, or the simulation is not finite."
